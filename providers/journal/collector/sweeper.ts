@@ -1,0 +1,75 @@
+import type { Catalog } from "../catalog/catalog.js";
+import { keys } from "../catalog/keys.js";
+import type { Checkpointer } from "../checkpointer.js";
+import { BLOCK_BYTES, type Segment, segmentBytes } from "../log/segment.js";
+import type { Segments } from "../log/segments.js";
+import type { Spares } from "../log/spares.js";
+import type { SpaceBudget } from "../space-budget.js";
+import { type PackJob, writePack } from "./pack.js";
+import { packedBytes } from "./plan.js";
+import type { FileUse } from "./survey.js";
+
+/** Replaced files wait for a checkpoint; this many segments' worth are enough to ask for one. */
+const MAX_WAITING_SEGMENTS = 16;
+
+export interface SweeperOptions {
+  readonly segments: Segments;
+  readonly catalog: Catalog;
+  readonly checkpointer: Checkpointer;
+  readonly budget: SpaceBudget;
+  readonly spares: Spares;
+}
+
+/** Takes files out of the journal, in the order that a crash requires. */
+export class Sweeper {
+  /** Out of the journal, but the catalog on disk may still name them. */
+  private waiting: { segment: Segment; closed: Promise<void> }[] = [];
+
+  constructor(private readonly options: SweeperOptions) {}
+
+  drop({ file }: FileUse): void {
+    const { segments, catalog, budget } = this.options;
+    this.waiting.push({ segment: file.segment, closed: segments.remove(file) });
+    catalog.put(keys.segment(file.segment.start), null);
+    budget.transientBytes += segmentBytes(file.segment);
+  }
+
+  /** Does nothing if there is no room for the pack. */
+  async repack(group: readonly FileUse[], job: PackJob): Promise<void> {
+    const { segments, catalog, budget, spares } = this.options;
+    const sizeBytes = packedBytes(group);
+    if (!budget.hasRoomFor(sizeBytes) || budget.transientBytes > MAX_WAITING_SEGMENTS * budget.segmentBytes) {
+      await this.removeWaiting();
+    }
+    if (budget.usedBytes + sizeBytes > budget.roomBytes) await spares.discard();
+    if (!budget.hasRoomToFree(sizeBytes)) return;
+    budget.transientBytes += sizeBytes;
+    try {
+      const pack = await writePack(group, job);
+      // Any checkpoint may name the pack from here on, so its name must be durable first.
+      await segments.disk.syncDirectory(segments.directory);
+      for (const use of group) this.drop(use);
+      segments.add(pack);
+      catalog.put(keys.segment(pack.start), pack);
+    } finally {
+      budget.transientBytes -= sizeBytes;
+    }
+  }
+
+  /** Until a checkpoint has forgotten them, the old files are where recovery would look for their blocks. */
+  async removeWaiting(): Promise<void> {
+    const { segments, checkpointer, budget, spares } = this.options;
+    if (this.waiting.length === 0) return;
+    await checkpointer.run();
+    for (let next = this.waiting.pop(); next; next = this.waiting.pop()) {
+      const { segment, closed } = next;
+      const file = { path: segments.pathOf(segment), sizeBytes: segmentBytes(segment) };
+      const share = (segment.blockCount * BLOCK_BYTES) / budget.segmentBytes;
+      await closed;
+      budget.transientBytes -= file.sizeBytes;
+      const isReusable = segment.tableChecksum === undefined && share > 0.5 && share <= 1;
+      if (isReusable && budget.usedBytes + file.sizeBytes <= budget.roomBytes) await spares.offer(file);
+      else await segments.disk.remove(file.path);
+    }
+  }
+}

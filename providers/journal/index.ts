@@ -1,0 +1,4 @@
+export { MAX_LUN_BYTES } from "./luns/check-steps.js";
+export type { StoreOptions } from "./options.js";
+export { Store } from "./store.js";
+export type * from "./types.js";

@@ -1,0 +1,84 @@
+import type { Completion } from "../../../protocol/block-device.js";
+import { DeviceError, errorMessage } from "../../../protocol/errors.js";
+import { allEnded, SharedTask } from "../tasks.js";
+import type { GrowingSegment } from "./growing-segment.js";
+import type { Segments } from "./segments.js";
+
+const SMALL_SYNC_BYTES = 64 * 1024;
+const SMALL_SYNCS_IN_A_HABIT = 8;
+
+/** Makes what was written durable. All who wait at one time share one fdatasync. */
+export class GroupCommit {
+  /** Written, and not yet known to be durable. */
+  unsyncedBytes = 0;
+  /** Once set, nothing more is written or promised until the store is opened again. */
+  failure: DeviceError | undefined;
+  private dirty: GrowingSegment[] = [];
+  writtenSeq: number;
+  private smallSyncs = 0;
+  private readonly task = new SharedTask(() => this.syncDirty());
+
+  constructor(
+    private readonly segments: Segments,
+    public syncedSeq: number,
+    private readonly onFailure: (failure: DeviceError) => void,
+  ) {
+    this.writtenSeq = syncedSeq;
+  }
+
+  /** Whether clients have lately been flushing after every few blocks. */
+  get syncsAreSmall(): boolean {
+    return this.smallSyncs >= SMALL_SYNCS_IN_A_HABIT;
+  }
+
+  wrote(segment: GrowingSegment, lastSeq: number, byteCount: number): void {
+    if (this.dirty.at(-1) !== segment) this.dirty.push(segment);
+    this.writtenSeq = lastSeq;
+    this.unsyncedBytes += byteCount;
+    if (this.unsyncedBytes > 4 * SMALL_SYNC_BYTES) this.smallSyncs = 0;
+  }
+
+  /** Covers every batch that has been written. */
+  sync(): Completion {
+    if (this.failure) throw this.failure;
+    return this.dirty.length > 0 ? this.task.run() : this.task.running;
+  }
+
+  /** The sync under way, or else a new one. */
+  catchUp(): Completion {
+    return this.task.running ?? this.sync();
+  }
+
+  fail(cause: unknown): DeviceError {
+    if (!this.failure) {
+      const message = `the store stopped taking writes after an I/O error (${errorMessage(cause)}); mend the disk and restart`;
+      this.failure = new DeviceError("EIO", message, { cause });
+      this.onFailure(this.failure);
+    }
+    return this.failure;
+  }
+
+  settled(): Promise<void> {
+    return this.task.settled();
+  }
+
+  private async syncDirty(): Promise<void> {
+    if (this.failure) throw this.failure;
+    const { dirty, writtenSeq, unsyncedBytes } = this;
+    this.dirty = [];
+    const syncs = dirty.map((segment) => segment.file!.sync());
+    if (dirty.some((segment) => segment.nameIsUnsynced)) {
+      for (const segment of dirty) segment.nameIsUnsynced = false;
+      syncs.push(this.segments.disk.syncDirectory(this.segments.directory));
+    }
+    try {
+      await (syncs.length === 1 ? syncs[0] : allEnded(syncs));
+    } catch (error) {
+      // The kernel may have dropped the pages, and would report a second try as a success.
+      throw this.fail(error);
+    }
+    this.syncedSeq = writtenSeq;
+    this.unsyncedBytes -= unsyncedBytes;
+    this.smallSyncs = unsyncedBytes <= SMALL_SYNC_BYTES ? this.smallSyncs + 1 : 0;
+  }
+}

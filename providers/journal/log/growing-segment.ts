@@ -1,0 +1,114 @@
+import { crc32 } from "node:zlib";
+import type { DiskFile } from "../../disk/disk.js";
+import { encodeFileHeader } from "../file-header.js";
+import { allEnded } from "../tasks.js";
+import type { LogRecord } from "./record.js";
+import { BLOCK_BYTES, RECORDS_POSITION, type Segment, segmentBytes, sortable } from "./segment.js";
+import type { Segments } from "./segments.js";
+import type { Spares } from "./spares.js";
+
+const PREWRITE_BYTES = 1024 * 1024;
+let zeroes: Buffer | undefined;
+
+/** Derived, not stored, so that recovery can still recognise records when a file's header is damaged. */
+export function logSalt(runSalt: number, start: number): number {
+  return crc32(sortable(start), runSalt);
+}
+
+/** A log segment that is being appended to. `segment` describes what has reached the file. */
+export class GrowingSegment {
+  file: DiskFile | undefined;
+  /** Created or renamed since the last sync of its directory. */
+  nameIsUnsynced = true;
+  /** Takes no more records. */
+  sealed = false;
+  unwrittenBatches = 0;
+  /** The address for the next block that is appended. */
+  nextAddress: number;
+  private appendedRecordBytes = 0;
+  private fileBytes = 0;
+  private recordAreaIsAllocated = false;
+
+  constructor(
+    readonly segment: Segment,
+    private readonly maxBlocks: number,
+  ) {
+    this.nextAddress = segment.start;
+  }
+
+  hasRoomFor(record: LogRecord): boolean {
+    return (
+      this.nextAddress - this.segment.start + record.blockCount <= this.maxBlocks &&
+      RECORDS_POSITION + this.appendedRecordBytes + record.byteLength <= this.segment.dataPosition
+    );
+  }
+
+  reserve(record: LogRecord): void {
+    record.address = this.nextAddress;
+    this.nextAddress += record.blockCount;
+    this.appendedRecordBytes += record.byteLength;
+  }
+
+  async create(segments: Segments, spares: Spares, storeId: string): Promise<void> {
+    const { disk } = segments;
+    const path = segments.pathOf(this.segment);
+    const spare = spares.take();
+    if (spare) await disk.rename(spare.path, path);
+    const file = await disk.open(path, spare ? "write" : "create");
+    try {
+      await file.write(
+        encodeFileHeader("RLUN-LOG", { ...this.segment, storeId, number: this.segment.start }),
+        0,
+      );
+    } catch (error) {
+      await file.close();
+      throw error;
+    }
+    this.fileBytes = spare?.sizeBytes ?? 0;
+    this.file = file;
+    segments.add(this.segment);
+  }
+
+  wouldGrow(dataBytes: number): boolean {
+    return segmentBytes(this.segment) + dataBytes > this.fileBytes;
+  }
+
+  /** Writes zeroes ahead, so that the many small syncs to come need no commit of the filesystem's journal. */
+  async prewrite(): Promise<void> {
+    zeroes ??= Buffer.alloc(PREWRITE_BYTES);
+    const { dataPosition, recordBytes } = this.segment;
+    if (!this.recordAreaIsAllocated) {
+      const recordsEnd = RECORDS_POSITION + recordBytes;
+      await this.file!.write(zeroes.subarray(0, dataPosition - recordsEnd), recordsEnd);
+      this.recordAreaIsAllocated = true;
+    }
+    const start = Math.max(this.fileBytes, segmentBytes(this.segment));
+    const byteCount = Math.min(
+      PREWRITE_BYTES,
+      Math.max(0, dataPosition + this.maxBlocks * BLOCK_BYTES - start),
+    );
+    await this.file!.write(zeroes.subarray(0, byteCount), start);
+    this.fileBytes = start + byteCount;
+  }
+
+  writeNow(records: Buffer, data: Buffer): void {
+    if (data.length > 0) this.file!.writeNow(data, segmentBytes(this.segment));
+    this.file!.writeNow(records, RECORDS_POSITION + this.segment.recordBytes);
+  }
+
+  write(records: Buffer, data: Buffer): Promise<void> {
+    return allEnded([
+      data.length > 0 ? this.file!.write(data, segmentBytes(this.segment)) : undefined,
+      this.file!.write(records, RECORDS_POSITION + this.segment.recordBytes),
+    ]);
+  }
+
+  /** Gives back what was recycled or prewritten and not used. */
+  async close(): Promise<void> {
+    try {
+      if (this.fileBytes > segmentBytes(this.segment)) await this.file?.truncate(segmentBytes(this.segment));
+    } finally {
+      await this.file?.close();
+    }
+  }
+}

@@ -1,0 +1,158 @@
+import type { Pacer } from "../../disk/pacer.js";
+import type { CheckedBlocks } from "../log/checked-blocks.js";
+import type { Log } from "../log/log.js";
+import { LogRecord, RecordType } from "../log/record.js";
+import { BLOCK_BYTES } from "../log/segment.js";
+import type { Slicer } from "../tasks.js";
+import { entryIndex, isAddress, Page, type PageRef, UNIFORM_PAGES, UNSAVED } from "./page.js";
+import type { Root } from "./root.js";
+
+const PAGES_PER_WRITE = 64;
+
+/** The pages of all maps: loads them through a bounded cache, copies them for changes, and saves them. */
+export class Pages {
+  /** Pages made since the last checkpoint began. They cannot be evicted. */
+  unsavedCount = 0;
+  savedCount = 0;
+  readonly capacity: number;
+  private readonly cache = new Map<number, Page>();
+  private hand = this.cache.values();
+  private readonly loading = new Map<number, Promise<Page>>();
+
+  constructor(
+    private readonly log: Log,
+    private readonly blocks: CheckedBlocks,
+    cacheBytes: number,
+  ) {
+    this.capacity = Math.floor(cacheBytes / BLOCK_BYTES);
+  }
+
+  top(root: Root, pacer: Pacer): Page | Promise<Page> {
+    return root.page ?? this.get(root.address, root.checksum, pacer);
+  }
+
+  child(parent: Page, index: number, pacer: Pacer): Page | Promise<Page> {
+    return parent.unsaved?.[index] ?? this.get(parent.addresses[index]!, parent.checksums[index]!, pacer);
+  }
+
+  leaf(root: Root, block: number, pacer: Pacer): Page | Promise<Page> {
+    return this.descend(this.top(root, pacer), root.height, block, pacer);
+  }
+
+  /** For walks over whole maps, which must not push the clients' pages out of the cache. */
+  peek({ page, address, checksum }: PageRef, pacer: Pacer): Page | Promise<Page> {
+    if (page || !isAddress(address)) return page ?? UNIFORM_PAGES[address]!;
+    return this.cache.get(address) ?? this.read(address, checksum, pacer);
+  }
+
+  /** From the disk even if it is cached. */
+  reread({ page, address, checksum }: PageRef, pacer: Pacer): Page | Promise<Page> {
+    return isAddress(address) ? this.read(address, checksum, pacer) : (page ?? UNIFORM_PAGES[address]!);
+  }
+
+  /** A copy for the tree in `epoch` to change. */
+  copy(original: Page, epoch: number): Page {
+    const page = new Page();
+    page.bytes.set(original.bytes);
+    page.unsaved = original.unsaved?.slice();
+    page.epoch = epoch;
+    this.unsavedCount++;
+    // Most often nothing reads the old version again.
+    if (!this.cache.delete(original.address)) this.evict();
+    return page;
+  }
+
+  /** Appends a frozen map's unsaved pages to the log, children first. */
+  async save(root: Root, slicer: Slicer): Promise<void> {
+    const { page } = root;
+    if (!page) return;
+    await this.saveSubtree(page, slicer);
+    root.address = page.address;
+    root.checksum = page.checksum;
+    root.page = undefined;
+  }
+
+  private async saveSubtree(page: Page, slicer: Slicer): Promise<void> {
+    for (const child of page.unsaved ?? []) {
+      if (child?.address === UNSAVED) await this.saveSubtree(child, slicer);
+    }
+    // Maps share pages, so another save may have got here first.
+    if (page.address !== UNSAVED) return;
+    page.unsaved?.forEach((child, index) => {
+      if (child) page.setEntry(index, child.address, child.checksum);
+    });
+    page.unsaved = undefined;
+    const record = new LogRecord(RecordType.page, 0, 1);
+    this.log.stamp(record);
+    this.log.append(record, page.bytes);
+    page.address = record.address;
+    page.checksum = record.checksumOf(0);
+    this.remember(page);
+    if (++this.savedCount % PAGES_PER_WRITE === 0) {
+      await this.log.written();
+      await slicer.pause();
+    }
+  }
+
+  private descend(
+    top: Page | Promise<Page>,
+    topHeight: number,
+    block: number,
+    pacer: Pacer,
+  ): Page | Promise<Page> {
+    let page = top;
+    for (let height = topHeight; height > 1; height--) {
+      if (!(page instanceof Page)) return this.descendLater(page, height, block, pacer);
+      page = this.child(page, entryIndex(block, height), pacer);
+    }
+    return page;
+  }
+
+  private async descendLater(top: Promise<Page>, height: number, block: number, pacer: Pacer): Promise<Page> {
+    return this.descend(await top, height, block, pacer);
+  }
+
+  private get(address: number, checksum: number, pacer: Pacer): Page | Promise<Page> {
+    if (!isAddress(address)) return UNIFORM_PAGES[address]!;
+    const cached = this.cache.get(address);
+    if (!cached) return this.loading.get(address) ?? this.load(address, checksum, pacer);
+    cached.recentlyUsed = true;
+    return cached;
+  }
+
+  private load(address: number, checksum: number, pacer: Pacer): Page | Promise<Page> {
+    const page = this.read(address, checksum, pacer);
+    if (page instanceof Page) return this.remember(page);
+    const loading = page.then((loaded) => this.remember(loaded)).finally(() => this.loading.delete(address));
+    this.loading.set(address, loading);
+    return loading;
+  }
+
+  private read(address: number, checksum: number, pacer: Pacer): Page | Promise<Page> {
+    const page = new Page();
+    page.address = address;
+    page.checksum = checksum;
+    return this.blocks.readOne(address, checksum, page.bytes, pacer)?.then(() => page) ?? page;
+  }
+
+  private remember(page: Page): Page {
+    this.evict();
+    this.cache.set(page.address, page);
+    return page;
+  }
+
+  /** Oldest first, but a page that was used since it last came up gets another round. */
+  private evict(): void {
+    const room = Math.max(this.capacity - this.unsavedCount, this.capacity / 4);
+    while (this.cache.size >= room) {
+      const { value: page } = this.hand.next();
+      if (!page) {
+        this.hand = this.cache.values();
+        continue;
+      }
+      this.cache.delete(page.address);
+      if (page.recentlyUsed) this.cache.set(page.address, page);
+      page.recentlyUsed = false;
+    }
+  }
+}
