@@ -97,6 +97,7 @@ export class History {
         const first = await spans.afterTime(fromTime - 1);
         for await (const span of spans.from(first?.before.seq ?? spans.changedSeq)) {
           if (span.firstTime > toTime) break;
+          if (span.writtenBlocks === 0) continue;
           if (span.lastTime <= toTime && bucketOf(span.firstTime) === bucketOf(span.lastTime)) {
             buckets[bucketOf(span.firstTime)]! += span.writtenBlocks * BLOCK_BYTES;
             continue;

@@ -33,6 +33,7 @@ export interface Span {
   readonly firstTime: number;
   lastSeq: number;
   lastTime: number;
+  /** A trim counts as one. None for a resize or a revert. */
   writtenBlocks: number;
   /** About what forgetting the span would free. */
   displacedBlocks: number;
@@ -134,7 +135,7 @@ export class Lun {
       const span = this.span ?? this.openSpan(this.rootBeforeChange!, record);
       span.lastSeq = record.seq;
       span.lastTime = record.time;
-      span.writtenBlocks += Math.max(1, record.blockCount);
+      if (record.isHistory) span.writtenBlocks += Math.max(1, record.blockCount);
       span.displacedBlocks += displacedBlocks;
       span.copiedPages += this.tree.copyCount - this.countedCopies;
     } else {
