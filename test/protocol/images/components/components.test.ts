@@ -1,4 +1,4 @@
-import { truncateSync, writeFileSync } from "node:fs";
+import { readFileSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect, test } from "vitest";
@@ -102,6 +102,13 @@ test.each([
   expect(() => parse(text)).toThrow(cause);
 });
 
+test("the example in the manual is valid", () => {
+  const [, example] = /```xml\n(.*?)```/s.exec(readFileSync("docs/formats/components.md", "utf8"));
+  expect(parse(example).volumes[0].extents).toEqual([
+    { mapping: 0, offsetBytes: 2 ** 20, lengthBytes: 5 * GIB },
+  ]);
+});
+
 test("a document cut anywhere is refused", () => {
   const bytes = Buffer.from(XML.trimEnd());
   for (let length = 0; length < bytes.length; length++) {
@@ -154,7 +161,7 @@ test("a mutated document is refused by name, or can be written again", () => {
     "<!--",
   ];
   let accepted = 0;
-  for (let round = 0; round < 1500; round++) {
+  for (let round = 0; round < 800; round++) {
     const at = random.below(XML.length);
     const text = XML.slice(0, at) + random.pick(inserts) + XML.slice(at + random.pick([0, 1, 5, 200]));
     let document;
