@@ -18,6 +18,8 @@ interface Draft {
 }
 
 const NO_HARD_LINKS = ["EPERM", "ENOTSUP", "ENOSYS"];
+const EARLY_SYNC_BYTES = 16 * 2 ** 20;
+const POLL_MILLISECONDS_PER_FILE = 10;
 const unfinished = new Set<string>();
 
 /** Fills a file (mode 0600) that appears under `path` only once it is complete and durable. */
@@ -40,8 +42,9 @@ export async function writeAllAtomically<T>(
   try {
     for (const path of paths) await checkName(path, replace);
     for (const path of paths) drafts.push(await createDraft(path));
-    const result = await fill(drafts.map(({ handle }) => handle));
-    for (const { handle } of drafts) await handle.sync();
+    const handles = drafts.map(({ handle }) => handle);
+    const result = await syncDuring(handles, () => fill(handles));
+    for (const handle of handles) await handle.sync();
     signal?.throwIfAborted();
     for (const draft of drafts) {
       await (replace ? rename(draft.temporaryPath, draft.path) : renameIfFree(draft));
@@ -59,6 +62,42 @@ export async function writeAllAtomically<T>(
   } finally {
     await Promise.allSettled(drafts.map(dropDraft));
   }
+}
+
+/**
+ * Keeps the disk busy while `work` runs, so that little is left for the last sync. A failure counts:
+ * Linux reports lost pages only once, and the last sync would succeed.
+ */
+async function syncDuring<T>(handles: readonly FileHandle[], work: () => Promise<T>): Promise<T> {
+  let failure: { error: unknown } | undefined;
+  let syncing: Promise<void> | undefined;
+  const syncedBlocks = handles.map(() => 0);
+  async function syncGrown(): Promise<void> {
+    for (const [index, handle] of handles.entries()) {
+      const { blocks } = await handle.stat();
+      if (blocks - syncedBlocks[index]! < EARLY_SYNC_BYTES / 512) continue;
+      syncedBlocks[index] = blocks;
+      await handle.datasync();
+    }
+  }
+  const timer = setInterval(() => {
+    syncing ??= syncGrown()
+      .catch((error) => {
+        failure ??= { error };
+      })
+      .finally(() => {
+        syncing = undefined;
+      });
+  }, POLL_MILLISECONDS_PER_FILE * handles.length);
+  let result: T;
+  try {
+    result = await work();
+  } finally {
+    clearInterval(timer);
+    await syncing;
+  }
+  if (failure) throw failure.error;
+  return result;
 }
 
 async function checkName(path: string, replace: boolean): Promise<void> {

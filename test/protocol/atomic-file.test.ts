@@ -1,6 +1,6 @@
 import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { beforeEach, describe, expect, it } from "vitest";
+import { beforeEach, describe, expect, it, vi } from "vitest";
 import { writeAllAtomically, writeAtomically } from "../../protocol/atomic-file.js";
 import { scratchDirectory } from "../support/scratch.js";
 
@@ -43,6 +43,16 @@ describe("writeAtomically", () => {
     );
     await expect(writing).rejects.toMatchObject({ reason: "FILE_EXISTS" });
     expect([readdirSync(directory), readFileSync(path, "utf8")]).toEqual([["out"], "old"]);
+  });
+
+  it("fails when a sync fails while the file is being filled", async () => {
+    const writing = writeAtomically(path, async (handle) => {
+      const datasync = vi.spyOn(handle, "datasync").mockRejectedValueOnce(new Error("lost pages"));
+      vi.spyOn(handle, "stat").mockResolvedValue({ blocks: 2 ** 20 });
+      await vi.waitFor(() => expect(datasync).toHaveBeenCalled(), 30_000);
+    });
+    await expect(writing).rejects.toThrow("lost pages");
+    expect(readdirSync(directory)).toEqual([]);
   });
 
   it("says when the folder is missing", async () => {
