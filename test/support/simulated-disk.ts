@@ -13,30 +13,31 @@ export function systemError(code: string, path = ""): Error {
   return Object.assign(new Error(`${code}: simulated, '${path}'`), { code });
 }
 
-/** File content that grows by doubling. */
+/** File content that grows by doubling. Copies share their buffer until one changes. */
 class Bytes {
   buffer = Buffer.alloc(0);
   size = 0;
+  private isShared = false;
 
   resize(size: number): void {
-    if (size > this.buffer.length) {
-      const larger = Buffer.alloc(Math.max(size, this.buffer.length * 2));
-      this.buffer.copy(larger, 0, 0, this.size);
-      this.buffer = larger;
+    if (size > this.buffer.length || this.isShared) {
+      const own = Buffer.alloc(Math.max(size, this.size * 2));
+      this.buffer.copy(own, 0, 0, this.size);
+      this.buffer = own;
+      this.isShared = false;
     }
     if (size < this.size) this.buffer.fill(0, size, this.size);
     this.size = size;
   }
 
   put(data: Buffer, position: number): void {
-    if (position + data.length > this.size) this.resize(position + data.length);
+    this.resize(Math.max(this.size, position + data.length));
     data.copy(this.buffer, position);
   }
 
   copy(): Bytes {
-    const copy = new Bytes();
-    copy.put(this.buffer.subarray(0, this.size), 0);
-    return copy;
+    this.isShared = true;
+    return Object.assign(new Bytes(), this);
   }
 }
 
@@ -146,8 +147,9 @@ export class SimulatedDisk implements Disk {
   /** Damages one bit, on the medium and in the cache. */
   flipBit(path: string, position: number): void {
     const inode = this.inode(path);
-    inode.cached.buffer[position] ^= 1;
-    inode.durable.buffer[position] ^= 1;
+    for (const bytes of [inode.cached, inode.durable]) {
+      if (position < bytes.size) bytes.put(Buffer.of(bytes.buffer[position] ^ 1), position);
+    }
   }
 
   contents(path: string): Buffer {
@@ -273,7 +275,7 @@ export class SimulatedDisk implements Disk {
 
   /** A random number of turns, so that operations under way finish in varying order. */
   private async delay(): Promise<void> {
-    for (let turns = this.random.below(6) ** 2; turns > 0; turns--) await undefined;
+    for (let turns = this.random.pick([0, 0, 0, 1, 3, 20]); turns > 0; turns--) await undefined;
   }
 
   private step(kind: DiskStep["kind"], path: string): void {

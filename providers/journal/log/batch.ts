@@ -2,13 +2,19 @@ import type { GrowingSegment } from "./growing-segment.js";
 import type { LogRecord } from "./record.js";
 import { BLOCK_BYTES } from "./segment.js";
 
-/** Enough for the largest write's checksums. */
-const RECORD_BUFFER_BYTES = 40 * 1024;
-const DATA_BUFFER_BYTES = 512 * 1024;
+/** A batch's first record may be larger. */
+const MAX_RECORD_BYTES = 64 * 1024;
+const MAX_DATA_BYTES = 256 * 1024;
 /** A write this large is written from the caller's buffer, which costs less than copying it. */
 const BORROW_BYTES = 128 * 1024;
 
 const NO_DATA = Buffer.alloc(0);
+
+function grown(buffer: Buffer, neededBytes: number): Buffer {
+  const larger = Buffer.allocUnsafeSlow(2 ** Math.ceil(Math.log2(neededBytes)));
+  larger.set(buffer);
+  return larger;
+}
 
 interface Waiters {
   promise: Promise<void>;
@@ -25,7 +31,7 @@ export class Batch {
   lastSeq = 0;
   /** Takes no more records. */
   closed = false;
-  private recordBuffer = Buffer.allocUnsafeSlow(RECORD_BUFFER_BYTES);
+  private recordBuffer: Buffer = NO_DATA;
   private dataBuffer: Buffer = NO_DATA;
   private borrowed: Buffer | undefined;
   private waiters: Waiters | undefined;
@@ -42,21 +48,23 @@ export class Batch {
     return (
       !this.closed &&
       dataBytes < BORROW_BYTES &&
-      this.blockCount * BLOCK_BYTES + dataBytes <= DATA_BUFFER_BYTES &&
-      this.recordBytes + record.byteLength <= this.recordBuffer.length
+      this.blockCount * BLOCK_BYTES + dataBytes <= MAX_DATA_BYTES &&
+      this.recordBytes + record.byteLength <= MAX_RECORD_BYTES
     );
   }
 
   add(record: LogRecord, content: Buffer | undefined): void {
     const { byteLength } = record;
-    // Only a batch's first record can be this large.
-    if (byteLength > this.recordBuffer.length) this.recordBuffer = Buffer.allocUnsafeSlow(byteLength);
+    if (this.recordBytes + byteLength > this.recordBuffer.length) {
+      this.recordBuffer = grown(this.recordBuffer, this.recordBytes + byteLength);
+    }
     record.encode(this.recordBuffer, this.recordBytes, this.segment.segment.salt, content);
     if (record.blockCount * BLOCK_BYTES >= BORROW_BYTES) {
       this.borrowed = content;
       this.closed = true;
     } else if (record.blockCount > 0) {
-      if (this.dataBuffer === NO_DATA) this.dataBuffer = Buffer.allocUnsafeSlow(DATA_BUFFER_BYTES);
+      const neededBytes = (this.blockCount + record.blockCount) * BLOCK_BYTES;
+      if (neededBytes > this.dataBuffer.length) this.dataBuffer = grown(this.dataBuffer, neededBytes);
       this.dataBuffer.set(content!, this.blockCount * BLOCK_BYTES);
     }
     this.recordBytes += byteLength;
