@@ -2,7 +2,7 @@ import { type FileHandle, mkdir, open, readdir, rm, stat, unlink } from "node:fs
 import { basename, dirname, join, resolve } from "node:path";
 import { writeAtomically } from "../atomic-file.js";
 import { errorCode, errorMessage, RetrolunError } from "../errors.js";
-import { syncDirectory } from "../filesystems/extract.js";
+import { syncDirectory } from "../filesystems/sync.js";
 import type { ObjectPage, ObjectStorage, StoredObject } from "./storage.js";
 
 const PAGE_OBJECTS = 1000;

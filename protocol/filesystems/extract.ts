@@ -12,6 +12,7 @@ import {
   type FileTree,
 } from "./file-tree.js";
 import { displayName, isSafeName } from "./names.js";
+import { SyncQueue, syncDirectory } from "./sync.js";
 
 /** Setuid and setgid bits from an image would hand out the rights of whoever extracts it. */
 const KEPT_MODE_BITS = 0o1777;
@@ -56,6 +57,7 @@ class Extraction {
   };
   /** Children before their parents. */
   readonly directories: { path: Buffer; status: FileStatus }[] = [];
+  readonly syncs = new SyncQueue();
   private readonly guard = new DirectoryGuard();
   private readonly firstNames = new Map<number, Buffer>();
 
@@ -89,7 +91,7 @@ class Extraction {
         });
       }
     });
-    await syncDirectory(path);
+    await this.syncs.add(await fs.open(path, "r"));
     this.directories.push({ path, status: node.status });
     this.result.directories++;
   }
@@ -126,23 +128,24 @@ class Extraction {
   private async copyFile(node: FileNode, path: Buffer): Promise<void> {
     const { status } = node;
     const file = await fs.open(path, "wx", 0o600);
+    let writtenEnd = 0;
     try {
       for await (const { offsetBytes, data } of readContent(this.tree, node)) {
         this.options.signal?.throwIfAborted();
         await writeFully(file, offsetBytes, data);
+        writtenEnd = offsetBytes + data.length;
         this.result.copiedBytes += data.length;
         this.report();
       }
-      await file.truncate(status.sizeBytes);
+      if (writtenEnd < status.sizeBytes) await file.truncate(status.sizeBytes);
       await file.chmod(status.mode & KEPT_MODE_BITS);
       await file.utimes(...times(status));
-      await file.sync();
     } catch (error) {
+      await file.close();
       await fs.unlink(path);
       throw error;
-    } finally {
-      await file.close();
     }
+    await this.syncs.add(file);
     if (status.links > 1) this.firstNames.set(status.inode, path);
   }
 
@@ -158,11 +161,6 @@ class Extraction {
 /** As strings of seconds: Node takes a negative number to mean "now". */
 function times({ accessedMs, modifiedMs }: FileStatus): [string, string] {
   return [String(accessedMs / 1000), String(modifiedMs / 1000)];
-}
-
-export async function syncDirectory(path: Buffer | string): Promise<void> {
-  const directory = await fs.open(path, "r");
-  await directory.sync().finally(() => directory.close());
 }
 
 async function refuseExisting(path: Buffer, replaceable: boolean): Promise<void> {
@@ -201,7 +199,8 @@ async function extract(
   const extraction = new Extraction(tree, options);
   await fs.mkdir(staging, 0o700);
   try {
-    await extraction.copy(node, staged, shown, 0);
+    await extraction.copy(node, staged, shown, 0).finally(() => extraction.syncs.finish());
+    options.signal?.throwIfAborted();
     const moves = spread
       ? (await fs.readdir(staged, "buffer")).map(
           (child) => [join(staged, child), join(target, child)] as const,

@@ -280,6 +280,24 @@ describe("a backup with old blocks", () => {
     await expectContent(repository, child.backup.id, next);
   });
 
+  it("takes more of them than are sorted at once, and the later of two versions", async () => {
+    const { repository } = await newRepository();
+    const [bulkBlock, first, last] = ["bulk", "first", "last"].map((text) => Buffer.alloc(BLOCK, text));
+    async function* manyOldBlocks() {
+      yield { offsetBytes: BLOCK, data: Buffer.concat([first, first]) };
+      const data = Buffer.alloc(MiB);
+      for (let offsetBytes = 520 * MiB; offsetBytes > 0; offsetBytes -= MiB) yield { offsetBytes, data };
+      yield { offsetBytes: 2 * BLOCK, data: last };
+    }
+    const device = new SparseDevice(2 ** 30, new Map([0, 500 * MiB].map((offset) => [offset, bulkBlock])));
+    await repository.create([{ name: "db", source: {}, device, oldBlocks: manyOldBlocks, appended: true }]);
+    const stored = await repository.openMember();
+    const head = Buffer.alloc(3 * BLOCK);
+    await stored.read(0, head);
+    expect(head.equals(Buffer.concat([bulkBlock, first, last]))).toBe(true);
+    expect((await stored.extents(0, 2 ** 30)).map(({ zero }) => zero)).toEqual([false, true]);
+  });
+
   it("is integrated under the same id, wherever that is interrupted", async () => {
     const { repository, storage } = await newRepository();
     const { id } = (await repository.create([member(bulk, { oldBlocks, appended: true })])).backup;

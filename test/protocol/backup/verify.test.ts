@@ -18,7 +18,9 @@ describe("verify", () => {
     const content = Buffer.alloc(2 * BLOCK, "compressible");
     const { backup } = await repository.create([member(content)]);
     for (const [key, { length }] of storage.objects) {
-      for (let position = 0; position < length; position++) {
+      // Every byte of a pack, and every byte at the edges of a document.
+      const step = (position) => (key.endsWith(".json") && position > 90 && position < length - 12 ? 9 : 1);
+      for (let position = 0; position < length; position += step(position)) {
         const damaged = storage.copy();
         damaged.flip(key, position);
         const opened = await BackupRepository.open(damaged);

@@ -1,0 +1,28 @@
+import { type FileHandle, open } from "node:fs/promises";
+import { settle } from "../copy.js";
+
+const MAX_SYNCING = 16;
+
+function syncAndClose(handle: FileHandle): Promise<void> {
+  return handle.sync().finally(() => handle.close());
+}
+
+export async function syncDirectory(path: Buffer | string): Promise<void> {
+  await syncAndClose(await open(path, "r"));
+}
+
+/** Syncs and closes files in the background, so that many small ones share the disk's flushes. */
+export class SyncQueue {
+  private readonly syncing: Promise<void>[] = [];
+
+  async add(handle: FileHandle): Promise<void> {
+    const done = syncAndClose(handle);
+    done.catch(() => undefined); // Reported when its turn comes.
+    this.syncing.push(done);
+    if (this.syncing.length > MAX_SYNCING) await this.syncing.shift();
+  }
+
+  finish(): Promise<void> {
+    return settle(this.syncing.splice(0));
+  }
+}
