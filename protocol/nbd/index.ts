@@ -1,0 +1,16 @@
+export type { BlockDevice, Completion, Extent, ZeroOptions } from "../block-device.js";
+export { DeviceError, RetrolunError } from "../errors.js";
+export { NbdServer } from "./server/server.js";
+export type {
+  MetaContext,
+  NbdConnection,
+  NbdCounters,
+  NbdExport,
+  NbdExports,
+  NbdLimits,
+  NbdPeer,
+  NbdServerOptions,
+  NbdServerTls,
+} from "./server/types.js";
+export type { StatusExtent } from "./status.js";
+export { formatNbdUri, type NbdAddress, type NbdEndpoint, parseNbdUri } from "./uri.js";
