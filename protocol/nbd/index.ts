@@ -1,5 +1,7 @@
 export type { BlockDevice, Completion, Extent, ZeroOptions } from "../block-device.js";
 export { DeviceError, RetrolunError } from "../errors.js";
+export { NbdClient, type NbdClientOptions } from "./client/client.js";
+export type { NbdClientTls } from "./client/negotiation.js";
 export { NbdServer } from "./server/server.js";
 export type {
   MetaContext,
