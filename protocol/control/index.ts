@@ -1,0 +1,4 @@
+export { RetrolunError } from "../errors.js";
+export { ControlClient } from "./client.js";
+export type { MethodName, Params, Result } from "./methods/index.js";
+export { type Attributes, formatPoint, type PointName, type Selector } from "./points.js";

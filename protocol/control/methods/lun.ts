@@ -1,0 +1,52 @@
+import { z } from "zod";
+import { grant, marks } from "./access.js";
+import { bytes, count, duration, force, method, name, seq, size, time } from "./schema.js";
+
+const whenFull = z
+  .enum(["shorten", "refuse"])
+  .describe("When the store is nearly full: give up the oldest history, or refuse writes");
+
+export const lunSettings = {
+  keep: duration.optional().describe("The history window, in seconds or like 24h"),
+  whenFull: whenFull.optional(),
+};
+
+export const lun = {
+  name,
+  size: bytes,
+  keep: z.string().describe("The history window, like 24h"),
+  whenFull,
+  createdTime: time,
+  deleted: z.boolean().describe("Deleted, but kept by snapshots or pinned bookmarks"),
+  origin: z.string().optional().describe("The point that it was cloned from"),
+  ...marks,
+  hosts: z.array(grant),
+  snapshots: count,
+  connections: count,
+  oldest: z.object({ seq, time }).optional().describe("The oldest point in the window"),
+  shortened: z.boolean().describe("The window reaches back less far than keep asks"),
+};
+
+export const lunMethods = {
+  "lun.create": method(
+    "change",
+    "Creates a thin LUN, unmasked to local.",
+    { name, size, ...lunSettings },
+    lun,
+  ),
+  "lun.list": method("read", "Every LUN, by name.", {}, { luns: z.array(z.object(lun)) }),
+  "lun.show": method("read", "One LUN.", { name }, lun),
+  "lun.resize": method(
+    "change",
+    "Grows or shrinks a LUN. Past points keep their size.",
+    { name, size, force },
+    lun,
+  ),
+  "lun.set": method("change", "Changes a LUN's settings.", { name, ...lunSettings }, lun),
+  "lun.delete": method(
+    "change",
+    "Deletes a LUN and its history. Its snapshots, pinned bookmarks and clones stay.",
+    { name, force },
+    { name, kept: z.boolean().describe("Snapshots or pinned bookmarks keep it") },
+  ),
+};
