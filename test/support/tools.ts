@@ -1,20 +1,6 @@
-import { accessSync, constants } from "node:fs";
-import { delimiter, join } from "node:path";
+import { findTool } from "../../scripts/rigs/find-tool.js";
 
-const SEARCH_PATH = [...(process.env.PATH ?? "").split(delimiter), "/usr/sbin", "/sbin"];
-
-/** The full path of a program, or `undefined`. */
-export function findTool(name: string): string | undefined {
-  const candidates = name.startsWith("/") ? [name] : SEARCH_PATH.map((directory) => join(directory, name));
-  return candidates.find((path) => {
-    try {
-      accessSync(path, constants.X_OK);
-      return true;
-    } catch {
-      return false;
-    }
-  });
-}
+export { findTool };
 
 /** For `describe.skipIf`: says what is skipped and why. With CI=true nothing may be skipped, so it throws. */
 export function unavailable(what: string): true {
