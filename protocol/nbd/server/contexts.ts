@@ -11,9 +11,10 @@ const MAX_EXTENTS = 8192;
 export function matchContexts(target: NbdExport, queries: readonly string[], listing: boolean): string[] {
   const names = [...new Set([BASE_ALLOCATION, ...(target.listContexts?.() ?? [])])];
   if (listing && queries.length === 0) return names;
-  const exact = new Set(queries);
-  const prefixes = listing ? [...exact].filter((query) => query.endsWith(":")) : [];
-  return names.filter((name) => exact.has(name) || prefixes.some((prefix) => name.startsWith(prefix)));
+  const asked = new Set(queries);
+  const hasAskedPrefix = (name: string): boolean =>
+    [...name.matchAll(/:/g)].some(({ index }) => asked.has(name.slice(0, index + 1)));
+  return names.filter((name) => asked.has(name) || (listing && hasAskedPrefix(name)));
 }
 
 export async function openContext(target: NbdExport, name: string): Promise<MetaContext> {
