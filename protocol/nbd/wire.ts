@@ -1,6 +1,7 @@
+import { writeSync } from "node:fs";
 import { type OnReadOpts, Socket, type SocketConstructorOpts } from "node:net";
 import type { TLSSocket } from "node:tls";
-import { RetrolunError } from "../errors.js";
+import { errorCode, RetrolunError } from "../errors.js";
 
 /** Takes over the incoming bytes after the handshake. */
 export interface Receiver {
@@ -34,6 +35,8 @@ export class Wire {
   private surplus: Buffer = Buffer.alloc(0);
   private endCause: Error | undefined;
   private paused = false;
+  /** Of an accepted socket without TLS, if Node reveals it. */
+  private descriptor = -1;
 
   /** `open` may ignore `onread`: the bytes then come as `data` events, at the cost of an allocation each. */
   constructor(open: (onread: OnReadOpts) => Socket) {
@@ -53,12 +56,16 @@ export class Wire {
    * That takes a private field. Without it, the socket is used as it is.
    */
   static accept(accepted: Socket): Wire {
-    const internals = accepted as { _handle?: { useUserBuffer?: unknown } | null };
+    const internals = accepted as { _handle?: { useUserBuffer?: unknown; fd?: number } | null };
     const handle = internals._handle;
     if (typeof handle?.useUserBuffer !== "function") return new Wire(() => accepted);
     internals._handle = null;
     accepted.destroy();
-    return new Wire((onread) => new Socket({ handle, onread, allowHalfOpen: true } as SocketConstructorOpts));
+    const wire = new Wire(
+      (onread) => new Socket({ handle, onread, allowHalfOpen: true } as SocketConstructorOpts),
+    );
+    wire.descriptor = handle.fd ?? -1;
+    return wire;
   }
 
   read(lengthBytes: number): Promise<Buffer> {
@@ -77,9 +84,26 @@ export class Wire {
     });
   }
 
+  /**
+   * Sends what the system takes at once, which may be nothing, and returns how much. It passes by the stream's
+   * bookkeeping, which is a quarter of the cost of a small request.
+   */
+  tryWrite(bytes: Buffer, start: number, end: number): number {
+    const { socket, descriptor } = this;
+    // The descriptor of a destroyed socket may already belong to another file.
+    if (descriptor < 0 || socket.destroyed || !socket.writable || socket.writableLength > 0) return 0;
+    try {
+      return writeSync(descriptor, bytes, start, end - start);
+    } catch (error) {
+      if (errorCode(error) !== "EAGAIN") this.destroy(error as Error);
+      return 0;
+    }
+  }
+
   /** Plain text that came early is dropped: it must not pass for something that TLS protected. */
   async upgrade(secure: (plain: Socket) => Promise<TLSSocket>): Promise<TLSSocket> {
     const plain = this.socket;
+    this.descriptor = -1;
     if (this.endCause) throw this.endCause;
     this.surplus = Buffer.alloc(0);
     plain.removeAllListeners("data");

@@ -133,19 +133,24 @@ export class Account {
     return block.retain();
   }
 
+  /** Whether `acquire` would give a block at once. */
+  canAcquire(bytes: number): boolean {
+    if (bytes <= SMALL_BLOCK_BYTES) return true;
+    const sizeClass = classOf(bytes);
+    const lane = this.pool.laneOf(sizeClass);
+    return lane.waiting.length === 0 && lane.fits(sizeClass);
+  }
+
   /** A block of any size, first come, first served. After `undefined`, wait for `onGrant` and ask for the same again. */
   acquire(bytes: number): Block | undefined {
-    if (bytes <= SMALL_BLOCK_BYTES) return this.take(bytes);
     const { granted } = this;
     if (granted || this.wantedClass !== undefined) {
       this.granted = undefined;
       return granted;
     }
-    const sizeClass = classOf(bytes);
-    const lane = this.pool.laneOf(sizeClass);
-    if (lane.waiting.length === 0 && lane.fits(sizeClass)) return this.take(bytes);
-    this.wantedClass = sizeClass;
-    lane.waiting.push(this);
+    if (this.canAcquire(bytes)) return this.take(bytes);
+    this.wantedClass = classOf(bytes);
+    this.pool.laneOf(this.wantedClass).waiting.push(this);
     return undefined;
   }
 

@@ -11,7 +11,7 @@ import type { NbdConnection, NbdCounters, NbdLimits, NbdPeer } from "./types.js"
 /** Replies go out once this much has gathered, so that the client works on them while we make more. */
 const SEND_BYTES = 64 * 1024;
 /** With this much that the client has not taken, reading ahead would only cool in the cache. */
-const MAX_UNSENT_BYTES = 256 * 1024;
+const MAX_UNSENT_BYTES = 1280 * 1024;
 const MAX_STATUS_REQUESTS = 8;
 
 /** After this much work, the connection lets the event loop turn. Bytes stand in for work done in microtasks. */
@@ -68,7 +68,7 @@ export class Connection implements NbdConnection, Receiver {
     this.exportName = agreement.name;
     this.account = new Account(setting.pool, () => setImmediate(this.advance));
     this.input = new Input(this.account, agreement.dialect === "extended");
-    this.output = new Output(wire.socket, this.account, this.advance);
+    this.output = new Output(wire, this.account, this.advance);
     this.commands = new Commands(agreement, this.account, this.output, {
       settled: (urgent) => this.settled(urgent),
       problem: setting.problem,

@@ -1,4 +1,5 @@
 import type { Socket } from "node:net";
+import type { Wire } from "../wire.js";
 import { type Account, type Block, SMALL_BLOCK_BYTES } from "./buffers.js";
 
 /** One socket write takes no more, so that the progress of a slow reader shows. */
@@ -23,6 +24,7 @@ export class Output {
   /** Where the next reply goes in the block that `reserve` returned. */
   position = 0;
 
+  private readonly socket: Socket;
   private block: Block | undefined;
   private gatheredFrom = 0;
   private readonly queue: Slice[] = [];
@@ -31,10 +33,12 @@ export class Output {
   private callbacksDue = 0;
 
   constructor(
-    private readonly socket: Socket,
+    private readonly wire: Wire,
     private readonly account: Account,
     private readonly onDrain: () => void,
-  ) {}
+  ) {
+    this.socket = wire.socket;
+  }
 
   /** A block with room for `bytes` at `position`. */
   reserve(bytes: number): Block {
@@ -67,6 +71,11 @@ export class Output {
   }
 
   flush(): void {
+    if (this.queue.length === 0 && this.position > this.gatheredFrom) {
+      const sentBytes = this.wire.tryWrite(this.block!.bytes, this.gatheredFrom, this.position);
+      this.gatheredFrom += sentBytes;
+      this.unsentBytes -= sentBytes;
+    }
     while (this.stalledSinceMs === undefined && this.unsentBytes > 0 && this.socket.writable) {
       this.closeSlice();
       this.writeQueued();

@@ -7,10 +7,11 @@ import { OUT_OF_RANGE, type Request } from "./request.js";
 import type { NbdCounters, NbdExport } from "./types.js";
 
 /**
- * A long read goes out in pieces of this size where the dialect allows. A piece stays in the processor's cache
- * and fits in the socket's buffer, so the client takes one while the device fills the next.
+ * Where the dialect allows, a long read goes out in pieces, each sent while it is still in the processor's cache.
+ * Smaller pieces are slower, but their blocks are never waited for.
  */
-const PIECE_BYTES = 128 * 1024;
+const PIECE_BYTES = 2 ** 20;
+const SMALL_PIECE_BYTES = 128 * 1024;
 
 /** What reads need of their connection. */
 export interface ReadHost {
@@ -56,7 +57,7 @@ export class Reads {
     const { request } = read;
     const whole = replies.dialect === "simple" || (request.flags & CommandFlag.DF) !== 0;
     const remainingBytes = request.lengthBytes - read.startedBytes;
-    const lengthBytes = whole ? remainingBytes : Math.min(remainingBytes, PIECE_BYTES);
+    const lengthBytes = whole ? remainingBytes : this.pieceBytes(remainingBytes);
     const offsetBytes = request.offsetBytes + read.startedBytes;
     const roomBytes = replies.readHeaderBytes + lengthBytes;
     const gathered = roomBytes <= SMALL_BLOCK_BYTES;
@@ -85,6 +86,11 @@ export class Reads {
     else if (read.failure) this.answerFailure(read);
     else output.commit(this.frame(read, block, start, offsetBytes, lengthBytes));
     return lengthBytes;
+  }
+
+  private pieceBytes(remainingBytes: number): number {
+    const bytes = Math.min(remainingBytes, PIECE_BYTES);
+    return this.account.canAcquire(this.replies.readHeaderBytes + bytes) ? bytes : SMALL_PIECE_BYTES;
   }
 
   private sendLater(

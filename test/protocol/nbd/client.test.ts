@@ -106,9 +106,11 @@ describe("against our server", () => {
   );
 
   it("passes on a device's errors and stays usable", async () => {
-    const device = new ScheduledDevice(MIB, (perform, call) => {
+    const device = new ScheduledDevice(4 * MIB, (perform, call) => {
       if (call === "write 0") throw new DeviceError("ENOSPC", "the pool is full\x1b[2J");
-      return call === `read ${256 * KIB}` ? Promise.reject(new Error("/secret/path")) : perform();
+      return [`read ${256 * KIB}`, `read ${MIB}`].includes(call)
+        ? Promise.reject(new Error("/secret/path"))
+        : perform();
     });
     const { uri, problems } = await serve(device);
     const client = await connect(uri());
@@ -120,8 +122,9 @@ describe("against our server", () => {
       code: "EIO",
       message: "the NBD server answered EIO",
     });
-    await expect(client.read(0, Buffer.alloc(MIB))).rejects.toMatchObject({ code: "EIO" });
-    await expect(client.read(MIB, Buffer.alloc(1))).rejects.toMatchObject({ code: "EINVAL" });
+    for (const offset of [0, 256 * KIB])
+      await expect(client.read(offset, Buffer.alloc(3 * MIB))).rejects.toMatchObject({ code: "EIO" });
+    await expect(client.read(4 * MIB, Buffer.alloc(1))).rejects.toMatchObject({ code: "EINVAL" });
     await client.write(1, Buffer.from("x"));
     expect(device.memory.bytes.toString("latin1", 1, 2)).toBe("x");
     expect(problems[0]).toContain("the pool is full");

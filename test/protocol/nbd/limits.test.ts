@@ -5,7 +5,7 @@ import { expect, it } from "vitest";
 import { uint32 } from "../../../protocol/nbd/fields.js";
 import { NbdClient } from "../../../protocol/nbd/index.js";
 import { MemoryDevice } from "../../support/memory-device.js";
-import { ScheduledDevice } from "./devices.js";
+import { ScheduledDevice, sparseBytes } from "./devices.js";
 import { CMD, encodeOption, encodeRequest, infoData, OPT, RawClient } from "./raw-client.js";
 import { KIB, MIB, serve } from "./serve.js";
 
@@ -59,7 +59,7 @@ it("spends little on a client that does not read, and answers everything once it
   const [deaf, other] = [await RawClient.attached({ path }), await RawClient.attached({ path })];
   deaf.send(...Array(20_000).fill({ type: CMD.READ, offset: 512 * KIB, length: 2 * KIB }));
   for (let trip = 0; trip < 50; trip++) await roundTrip(other, 4 * KIB);
-  expect(server.bufferedBytes).toBeLessThan(1.5 * MIB);
+  expect(server.bufferedBytes).toBeLessThan(2.5 * MIB);
   expect(device.calls.length).toBeLessThan(5000);
   await deaf.wire.read(20_000 * (16 + 2 * KIB));
   await roundTrip(deaf, 1);
@@ -100,6 +100,20 @@ it.each([
   expect(server.bufferedBytes).toBeLessThan(37 * MIB);
   expect(problems).toEqual([]);
   for (const connection of server.connections()) connection.cut();
+});
+
+it("serves long structured reads in small pieces while stalled clients hold the large buffers", async () => {
+  const device = new MemoryDevice(sparseBytes(4 * MIB));
+  const { path, uri, server } = await serve(device, {
+    limits: { totalBufferBytes: 16 * MIB, stallTimeoutMs: 600_000 },
+  });
+  (await RawClient.attached({ path })).send({ type: CMD.WRITE, length: 4 * MIB });
+  await expect.poll(() => server.bufferedBytes, PATIENT).toBeGreaterThan(4 * MIB);
+  const client = await NbdClient.connect(uri());
+  const content = Buffer.alloc(4 * MIB, 1);
+  await client.read(0, content);
+  await client.close();
+  expect(content.equals(device.bytes)).toBe(true);
 });
 
 it("drops a stalled client only when another needs its buffer", async () => {
