@@ -19,7 +19,12 @@ const ERROR_CODES: Readonly<Record<string, number>> = {
 };
 
 type Id = string | number | null;
-type Call = (method: string, params: unknown) => Promise<unknown>;
+
+export interface Callee {
+  call(method: string, params: unknown): Promise<unknown>;
+  /** Runs after the last call, and before a client that stopped sending sees the connection end. */
+  close(): Promise<void>;
+}
 
 const decoder = new TextDecoder("utf-8", { fatal: true });
 
@@ -39,13 +44,13 @@ export class RpcSession {
   }
 
   /** Resolves when the client has finished and every call has ended. */
-  async serve(call: Call): Promise<void> {
+  async serve(callee: Callee): Promise<void> {
     try {
       for await (const line of readLines(this.socket, MAX_REQUEST_BYTES)) {
         while (this.underWay.size >= MAX_CALLS_UNDER_WAY) await Promise.race(this.underWay);
         if (this.socket.writableNeedDrain) await this.drained();
         if (this.stopped) break;
-        const answer: Promise<void> = this.answerLine(line, call).then((reply) => {
+        const answer: Promise<void> = this.answerLine(line, callee).then((reply) => {
           this.underWay.delete(answer);
           if (reply) this.send(reply);
         });
@@ -54,7 +59,9 @@ export class RpcSession {
     } catch (error) {
       if (error instanceof RetrolunError) this.send(failureReply(null, error));
     }
-    await this.close();
+    await Promise.all(this.underWay);
+    await callee.close();
+    this.hangUp();
   }
 
   notify(method: string, params: object): void {
@@ -63,22 +70,19 @@ export class RpcSession {
   }
 
   /** Takes no more calls, answers those under way, and hangs up. */
-  async close(): Promise<void> {
+  async shutDown(): Promise<void> {
     this.stopped = true;
     await Promise.all(this.underWay);
-    if (!this.socket.writable) return;
-    // A client that only closed its sending side may take its time to read.
-    if (this.socket.readableEnded) this.socket.end();
-    else this.socket.end(() => this.socket.destroy());
+    this.hangUp();
   }
 
-  /** As `close`, but does not wait long for a client that reads nothing. */
-  async shutDown(): Promise<void> {
-    await this.close();
-    setTimeout(() => this.socket.destroy(), CLOSE_GRACE_MS).unref();
+  private hangUp(): void {
+    if (this.socket.writable) this.socket.end(() => this.socket.destroy());
+    // A client that reads nothing must not hold up the server's exit.
+    if (this.stopped) setTimeout(() => this.socket.destroy(), CLOSE_GRACE_MS).unref();
   }
 
-  private async answerLine(line: Buffer, call: Call): Promise<object | undefined> {
+  private async answerLine(line: Buffer, callee: Callee): Promise<object | undefined> {
     let message: unknown;
     try {
       const text = decoder.decode(line);
@@ -88,13 +92,13 @@ export class RpcSession {
       const problem = `a message must be one line of JSON in UTF-8: ${errorMessage(error)}`;
       return failureReply(null, new RetrolunError("PARSE_ERROR", problem));
     }
-    if (!Array.isArray(message)) return answerRequest(message, call);
+    if (!Array.isArray(message)) return answerRequest(message, callee);
     if (message.length === 0 || message.length > MAX_CALLS_UNDER_WAY) {
       return badRequest(null, `a batch has 1 to ${MAX_CALLS_UNDER_WAY} requests`);
     }
     const replies: object[] = [];
     for (const request of message) {
-      const reply = await answerRequest(request, call);
+      const reply = await answerRequest(request, callee);
       if (reply) replies.push(reply);
     }
     return replies.length > 0 ? replies : undefined;
@@ -125,7 +129,7 @@ function badRequest(id: Id, message: string): object {
   return failureReply(id, new RetrolunError("INVALID_REQUEST", message));
 }
 
-async function answerRequest(request: unknown, call: Call): Promise<object | undefined> {
+async function answerRequest(request: unknown, callee: Callee): Promise<object | undefined> {
   const { jsonrpc, id, method, params } = Object(request) as Record<string, unknown>;
   if (id != null && typeof id !== "string" && typeof id !== "number") {
     return badRequest(null, '"id" must be a string or a number');
@@ -133,7 +137,7 @@ async function answerRequest(request: unknown, call: Call): Promise<object | und
   if (jsonrpc !== "2.0" || typeof method !== "string") {
     return badRequest(id ?? null, 'a request looks like {"jsonrpc":"2.0","id":1,"method":"status"}');
   }
-  const reply = await call(method, params ?? {}).then(
+  const reply = await callee.call(method, params ?? {}).then(
     (result) => ({ jsonrpc, id, result }),
     (error) => failureReply(id ?? null, error),
   );

@@ -1,6 +1,8 @@
 import type { z } from "zod";
+import { invalid } from "../text.js";
 import { accessMethods } from "./access.js";
 import { lunMethods } from "./lun.js";
+import { explain, type Method, wording } from "./schema.js";
 import { snapshotMethods } from "./snapshot.js";
 import { statusMethods } from "./status.js";
 
@@ -15,3 +17,12 @@ export const methods = {
 export type MethodName = keyof typeof methods;
 export type Params<M extends MethodName> = z.input<(typeof methods)[M]["params"]>;
 export type Result<M extends MethodName> = z.output<(typeof methods)[M]["result"]>;
+
+/** The parameters as a handler takes them. */
+export function parseParams(name: MethodName, given: unknown): unknown {
+  const { params }: Method = methods[name];
+  if (Array.isArray(given) && given.length > 0) throw invalid("parameters go by name, in an object");
+  const parsed = params.safeParse(Array.isArray(given) ? {} : given, wording);
+  if (!parsed.success) throw invalid(explain(params, parsed.error));
+  return parsed.data;
+}

@@ -1,0 +1,102 @@
+import { type Command, Option } from "commander";
+import type { Result } from "../../protocol/control/index.js";
+import { formatDuration, formatSize, parseSize } from "../../protocol/control/values.js";
+import { describeGrants, describeMarks } from "./access.js";
+import { callAndShow, confirm, define, withClient } from "./command.js";
+import { fields, localTime, table } from "./output.js";
+
+type Lun = Result<"lun.show">;
+
+export function withLunSettings(command: Command): Command {
+  const whenFull = "when the store is nearly full, shorten the history (the default) or refuse writes";
+  return command
+    .option("--keep <duration>", "how long every write stays a restore point (24h for a new LUN)")
+    .addOption(new Option("--when-full <action>", whenFull).choices(["shorten", "refuse"]));
+}
+
+function describeWindow({ keep, shortened, oldest }: Lun): string {
+  if (!shortened || !oldest) return keep;
+  return `${keep} (has ${formatDuration(Math.max(0, Date.now() - Date.parse(oldest.time)), 1)})`;
+}
+
+function describeState(lun: Lun): string {
+  const keeper = lun.snapshots > 0 ? "snapshots" : "pinned bookmarks";
+  return [lun.deleted && `deleted, kept by ${keeper}`, describeMarks(lun)].filter(Boolean).join(", ");
+}
+
+function renderLun(lun: Lun): string[] {
+  return fields({
+    Name: lun.name,
+    Size: `${formatSize(lun.size)} (${lun.size} bytes)`,
+    State: describeState(lun) || undefined,
+    Created: localTime(lun.createdTime),
+    "Cloned from": lun.origin,
+    Keep: describeWindow(lun),
+    "Oldest point": lun.oldest && `${lun.name}@seq:${lun.oldest.seq} (${localTime(lun.oldest.time)})`,
+    "When full": lun.whenFull,
+    Snapshots: lun.snapshots,
+    Hosts: describeGrants(lun.hosts),
+    Connections: lun.connections,
+  });
+}
+
+function renderList({ luns }: Result<"lun.list">): string[] {
+  return table(
+    luns,
+    {
+      NAME: (lun) => lun.name,
+      SIZE: (lun) => formatSize(lun.size),
+      KEEP: describeWindow,
+      SNAPSHOTS: (lun) => lun.snapshots,
+      CONNECTIONS: (lun) => lun.connections,
+      HOSTS: (lun) => lun.hosts.map(({ host }) => host).join(","),
+      STATE: describeState,
+    },
+    'No LUNs. Make one with "retrolun lun create NAME SIZE".',
+  );
+}
+
+export function addLunCommands(program: Command): void {
+  const lun = define(program, "lun", "Create, show and delete LUNs", "lun create db 10G", "lun list");
+
+  withLunSettings(
+    define(lun, "create <name> <size>", "Create a thin LUN", "lun create db 10G --keep 7d"),
+  ).action((name, size, options, command) =>
+    callAndShow(command, "lun.create", { name, size, ...options }, (made) => {
+      return `Created LUN ${name}: ${formatSize(made.size)}, history kept for ${made.keep}.`;
+    }),
+  );
+
+  define(lun, "list", "List LUNs, also deleted ones that are still kept", "lun list").action((_, command) =>
+    callAndShow(command, "lun.list", {}, renderList),
+  );
+
+  define(lun, "show <name>", "Show one LUN", "lun show db").action((name, _, command) =>
+    callAndShow(command, "lun.show", { name }, renderLun),
+  );
+
+  define(lun, "resize <name> <size>", "Grow or shrink a LUN", "lun resize db 20G")
+    .option("--force", "to shrink it, cut its open connections")
+    .action(async (name, text, options, command) => {
+      const size = parseSize(text);
+      const before = await withClient(command, (client) => client.call("lun.show", { name }));
+      if (size < before.size)
+        await confirm(command, `Cut the last ${formatSize(before.size - size)} off ${name}?`);
+      await callAndShow(command, "lun.resize", { name, size, ...options }, () => {
+        return `LUN ${name} has ${formatSize(size)} now. Clients see that when they next connect.`;
+      });
+    });
+
+  withLunSettings(define(lun, "set <name>", "Change a LUN's settings", "lun set db --keep 7d")).action(
+    (name, options, command) => callAndShow(command, "lun.set", { name, ...options }, renderLun),
+  );
+
+  define(lun, "delete <name>", "Delete a LUN and its history; snapshots and clones stay", "lun delete db")
+    .option("--force", "cut its open connections")
+    .action(async (name, options, command) => {
+      await confirm(command, `Delete LUN ${name} and its history?`);
+      await callAndShow(command, "lun.delete", { name, ...options }, ({ kept }) => {
+        return `Deleted LUN ${name}.${kept ? " Its snapshots and pinned bookmarks stay; a revert to one brings it back." : ""}`;
+      });
+    });
+}

@@ -1,0 +1,44 @@
+import { Command } from "commander";
+import { VERSION } from "../version.js";
+import { addAccessCommands } from "./access.js";
+import { addLunCommands } from "./lun.js";
+import { printLines } from "./output.js";
+import { addServeCommand } from "./serve.js";
+import { addSnapshotCommands } from "./snapshot.js";
+import { addStatusCommands } from "./status.js";
+
+const EXAMPLES = `
+Examples:
+  retrolun serve --lun db:10G
+  retrolun snapshot create db@nightly
+  retrolun uri db@time:-5m
+
+A point is db, db@SNAPSHOT, db@seq:NUMBER, db@time:TIME or db@bookmark:KEY=VALUE,...`;
+
+/** Every command. None of their files may load the daemon, zod or another large module before it runs. */
+export function createProgram(): Command {
+  const program = new Command("retrolun")
+    .description("An NBD block server that remembers every write")
+    .version(VERSION)
+    .option("--data <dir>", "the daemon's directory (default: RETROLUN_DATA, else the conventional place)")
+    .option("--json", "print the result as one JSON value")
+    .option("-y, --yes", "do not ask to confirm")
+    .addHelpText("after", EXAMPLES)
+    .configureHelp({ showGlobalOptions: true })
+    .configureOutput({
+      outputError(text): void {
+        const problem = text
+          .trim()
+          .replace(/^error: |\.$/g, "")
+          .replaceAll("\n", " ");
+        printLines([`retrolun: ${problem}; see --help`], process.stderr);
+      },
+    })
+    .exitOverride();
+  addServeCommand(program);
+  addStatusCommands(program);
+  addLunCommands(program);
+  addAccessCommands(program);
+  addSnapshotCommands(program);
+  return program;
+}

@@ -1,0 +1,85 @@
+import { createReadStream } from "node:fs";
+import { dirname, resolve } from "node:path";
+import { buffer } from "node:stream/consumers";
+import { parse, TomlError } from "smol-toml";
+import { z } from "zod";
+import { explain, name, parsedBy, size, wording } from "../protocol/control/methods/schema.js";
+import { errorMessage, RetrolunError } from "../protocol/errors.js";
+import { type DaemonSettings, parseListen } from "./settings.js";
+
+const MAX_CONFIG_BYTES = 1024 * 1024;
+
+/** Relative paths count from `directory`. */
+function configSchema(directory: string): z.ZodType<Partial<DaemonSettings>> {
+  const path = z
+    .string()
+    .min(1, "a path cannot be empty")
+    .transform((text) => resolve(directory, text));
+  const listen = z.string().transform(parsedBy(parseListen));
+  return z
+    .strictObject({
+      data: path,
+      listen: z.preprocess((value) => (typeof value === "string" ? [value] : value), z.array(listen)),
+      "max-size": size,
+      "cache-size": size,
+      luns: z.record(name, size),
+      tls: z.strictObject({ cert: path, key: path, ca: path, optional: z.boolean() }).partial(),
+      log: z
+        .strictObject({
+          level: z.enum(["debug", "info", "warn", "error", "silent"]),
+          format: z.enum(["text", "json"]),
+        })
+        .partial(),
+    })
+    .partial()
+    .transform(({ "max-size": maxSize, "cache-size": cacheSize, luns, ...rest }) => ({
+      ...rest,
+      maxSize,
+      cacheSize,
+      luns: luns && Object.entries(luns).map(([name, size]) => ({ name, size })),
+    }));
+}
+
+export async function readConfig(path: string): Promise<Partial<DaemonSettings>> {
+  const refuse = (problem: string): RetrolunError =>
+    new RetrolunError("INVALID_CONFIG", `${path}: ${problem}`);
+  let document: unknown;
+  try {
+    document = parse(await readText(path));
+  } catch (error) {
+    if (!(error instanceof TomlError))
+      throw refuse(`cannot read it (${errorMessage(error)}); check --config`);
+    throw refuse(`line ${error.line}, column ${error.column}: ${error.message.split("\n")[0]}`);
+  }
+  const schema = configSchema(dirname(resolve(path)));
+  const result = schema.safeParse(document, wording);
+  if (!result.success) throw refuse(explain(schema, result.error));
+  return result.data;
+}
+
+/** UTF-8, or UTF-16 with a byte order mark. */
+async function readText(path: string): Promise<string> {
+  const bytes = await buffer(createReadStream(path, { end: MAX_CONFIG_BYTES }));
+  if (bytes.length > MAX_CONFIG_BYTES) throw new Error("it is larger than 1 MiB");
+  const encoding = { fffe: "utf-16le", feff: "utf-16be" }[bytes.toString("hex", 0, 2)] ?? "utf-8";
+  return new TextDecoder(encoding, { fatal: true }).decode(bytes).replace(/\r\n?/g, "\n");
+}
+
+/** What is given in `flags` wins. */
+export function mergeSettings(
+  config: Partial<DaemonSettings>,
+  flags: Partial<DaemonSettings>,
+): Partial<DaemonSettings> {
+  const over = <T extends object>(lower: T | undefined, upper: T | undefined): T =>
+    ({
+      ...lower,
+      ...Object.fromEntries(Object.entries(upper ?? {}).filter(([, value]) => value !== undefined)),
+    }) as T;
+  const luns = new Map([...(config.luns ?? []), ...(flags.luns ?? [])].map((lun) => [lun.name, lun]));
+  return {
+    ...over(config, flags),
+    luns: [...luns.values()],
+    tls: over(config.tls, flags.tls),
+    log: over(config.log, flags.log),
+  };
+}

@@ -1,0 +1,110 @@
+import { join } from "node:path";
+import { socketPath } from "../protocol/control/location.js";
+import { formatSize } from "../protocol/control/values.js";
+import { errorMessage, RetrolunError } from "../protocol/errors.js";
+import { formatNbdUri, NbdServer, type NbdServerTls } from "../protocol/nbd/index.js";
+import type { Clock } from "../providers/clock.js";
+import { Store } from "../providers/journal/index.js";
+import { describePeer } from "./access/hosts.js";
+import { ControlServer } from "./control/server.js";
+import { Session } from "./control/session.js";
+import { listenPrivately, prepareDirectory } from "./data-directory.js";
+import { Gate } from "./exports/gate.js";
+import { type Logger, limitedWarnings } from "./log.js";
+import { Services } from "./services.js";
+import { type DaemonSettings, loadTls } from "./settings.js";
+import { checkDocumentFormat } from "./table.js";
+import { VERSION } from "./version.js";
+
+/** Starts the parts in order, and stops them in order. */
+export class Daemon {
+  readonly nbd: NbdServer;
+  readonly control: ControlServer;
+  private closed: Promise<void> | undefined;
+
+  private constructor(readonly services: Services) {
+    const warn = limitedWarnings(services.log);
+    this.nbd = new NbdServer({
+      exports: new Gate(services, warn),
+      onProblem: (peer, message) => warn(`client ${describePeer(peer)}: ${message}`),
+    });
+    this.control = new ControlServer(services);
+  }
+
+  /** Resolves once the control socket accepts. */
+  static async start(settings: DaemonSettings, log: Logger, clock?: Clock): Promise<Daemon> {
+    const sockets = { nbd: socketPath(settings.data, "nbd"), control: socketPath(settings.data, "control") };
+    const tls = await loadTls(settings.tls);
+    const directory = join(settings.data, "store");
+    await prepareDirectory(settings.data);
+    await prepareDirectory(directory);
+    const store = await Store.open({
+      directory,
+      maxBytes: settings.maxSize,
+      cacheBytes: settings.cacheSize,
+      onEvent: ({ level, message }) => log[level](message),
+      clock,
+    });
+    const daemon = new Daemon(new Services(settings, store, log));
+    try {
+      await daemon.load();
+      await daemon.listen(sockets, tls);
+    } catch (error) {
+      await daemon.close();
+      throw error;
+    }
+    return daemon;
+  }
+
+  /** Answers what is under way, and flushes. */
+  close(): Promise<void> {
+    this.closed ??= this.stop();
+    return this.closed;
+  }
+
+  private async load(): Promise<void> {
+    const { store, annotations, settings, log } = this.services;
+    await checkDocumentFormat(store);
+    await annotations.tidy();
+    const session = new Session(this.services, { name: "serve" });
+    for (const { name, size } of settings.luns ?? []) {
+      const lun = store.lun(name);
+      if (!lun) await session.call("lun.create", { name, size });
+      else if (lun.deleted)
+        log.warn(`LUN "${name}" is deleted; revert to one of its snapshots to bring it back`);
+      else if (lun.sizeBytes !== size) {
+        log.warn(
+          `LUN "${name}" stays at ${formatSize(lun.sizeBytes)}; "retrolun lun resize" changes its size`,
+        );
+      }
+    }
+  }
+
+  private async listen(sockets: { nbd: string; control: string }, tls?: NbdServerTls): Promise<void> {
+    const { settings, listening, log } = this.services;
+    this.nbd.setTls(tls);
+    for (const { host, port } of settings.listen ?? []) {
+      const bound = await this.nbd.listen({ host, port }).catch((cause) => {
+        const message = `cannot listen on ${host} port ${port} (${errorMessage(cause)}); change --listen`;
+        throw new RetrolunError("LISTEN_FAILED", message, { cause });
+      });
+      if ("port" in bound) listening.push(bound);
+    }
+    await listenPrivately(sockets.nbd, () => this.nbd.listen({ path: sockets.nbd }));
+    await listenPrivately(sockets.control, () => this.control.listen(sockets.control));
+    const uris = [{ path: sockets.nbd }, ...listening.map((where) => ({ ...where, tls: tls !== undefined }))];
+    const served = uris.map((where) => formatNbdUri({ ...where, exportName: "" })).join(" and ");
+    log.info({ data: settings.data }, `retrolun ${VERSION} is ready on ${served}`);
+  }
+
+  private async stop(): Promise<void> {
+    const { store, turns, stopping } = this.services;
+    stopping.abort(new RetrolunError("DAEMON_STOPPING", "the daemon is stopping; try again once it is back"));
+    this.control.stopListening();
+    const answered = this.control.close();
+    await this.nbd.close();
+    while (turns.count > 0) await turns.settled();
+    // Closing the store is what ends a long collection or scrub, so those calls are waited for after it.
+    await store.close().finally(() => answered);
+  }
+}

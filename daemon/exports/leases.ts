@@ -1,0 +1,92 @@
+import { counted } from "../../protocol/control/text.js";
+import { RetrolunError } from "../../protocol/errors.js";
+import type { NbdConnection, NbdPeer } from "../../protocol/nbd/index.js";
+import { describePeer, type Hosts } from "../access/hosts.js";
+import type { Policy, Request } from "../access/policy.js";
+import type { Subject } from "./namespace.js";
+
+/** One client's hold on one export, from the moment that it is admitted, still in the handshake. */
+export interface Lease {
+  readonly peer: NbdPeer;
+  readonly target: Subject;
+  readonly request: Request;
+  /** It has the present content, not a point. */
+  readonly live: boolean;
+  /** It has a dirty bitmap, and so lasts only as long as its right to history. */
+  usesHistory: boolean;
+  readOnly: boolean;
+  /** It must not start transmission. */
+  revoked: boolean;
+  connection?: NbdConnection;
+}
+
+/** Who has what open, and the means to take it from them. */
+export class Leases {
+  readonly all = new Set<Lease>();
+  private readonly bars = new Map<string, Promise<unknown>>();
+
+  constructor(
+    private readonly hosts: Hosts,
+    private readonly policy: Policy,
+  ) {}
+
+  /** Those in transmission. With a name, to that export and its points. */
+  connected(name?: string): (Lease & { connection: NbdConnection })[] {
+    return [...this.all].filter(
+      (lease): lease is Lease & { connection: NbdConnection } =>
+        lease.connection !== undefined && (name === undefined || lease.target.name === name),
+    );
+  }
+
+  /** What must end before the export can be opened, if anything. */
+  bar(name: string): Promise<unknown> | undefined {
+    return this.bars.get(name);
+  }
+
+  /** Applies changed marks, masks or hosts to an export's leases, or to all. Resolves to the number cut. */
+  async enforce(subject?: Subject): Promise<number> {
+    const lost: Lease[] = [];
+    for (const lease of this.all) {
+      if (subject && lease.target.id !== (subject.parent ?? subject).id) continue;
+      const hosts = this.hosts.of(lease.peer);
+      const { masked, readOnly } = this.policy.judge(lease.request, hosts);
+      lease.readOnly = readOnly;
+      const history = { subject: lease.target, history: true };
+      if (masked || (lease.usesHistory && this.policy.judge(history, hosts).masked)) lost.push(lease);
+    }
+    return revoke(lost);
+  }
+
+  /**
+   * Runs a task that replaces or removes the present content of exports. No client has that content while
+   * it runs, and those that ask for it meanwhile wait. Call it within a turn.
+   */
+  async withoutClients<T>(names: readonly string[], force: boolean, task: () => Promise<T>): Promise<T> {
+    const leases = [...this.all].filter(({ live, target }) => live && names.includes(target.name));
+    if (!force) refuseIfConnected(leases);
+    const result = revoke(leases).then(task);
+    const ended = Promise.allSettled([result]).then(() => {
+      for (const name of names) this.bars.delete(name);
+    });
+    for (const name of names) this.bars.set(name, ended);
+    await ended;
+    return result;
+  }
+}
+
+async function revoke(leases: readonly Lease[]): Promise<number> {
+  for (const lease of leases) lease.revoked = true;
+  const cuts = leases.flatMap(({ connection }) => connection?.cut() ?? []);
+  await Promise.all(cuts);
+  return cuts.length;
+}
+
+function refuseIfConnected(leases: readonly Lease[]): void {
+  const first = leases.find(({ connection }) => connection);
+  if (!first) return;
+  const count = leases.filter(({ connection, target }) => connection && target.id === first.target.id).length;
+  throw new RetrolunError(
+    "LUN_IN_USE",
+    `"${first.target.name}" has ${counted(count, "open connection")}, one from ${describePeer(first.peer)}; disconnect its clients, or cut them with --force`,
+  );
+}

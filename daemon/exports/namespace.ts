@@ -1,0 +1,112 @@
+import type { BlockDevice } from "../../protocol/block-device.js";
+import { parseSnapshotName, type Selector } from "../../protocol/control/points.js";
+import { RetrolunError } from "../../protocol/errors.js";
+import type { MetaContext } from "../../protocol/nbd/index.js";
+
+/** What marks, masks and schedules are attached to: an export, or one of its snapshots. */
+export interface Subject {
+  /** `db`, or `db@nightly`. */
+  readonly name: string;
+  /** Never reused, so that what is filed under it cannot pass to a later bearer of the name. */
+  readonly id: string;
+  /** The export that a snapshot belongs to. */
+  readonly parent?: Subject;
+}
+
+/** The bytes behind an export name. */
+export interface Content {
+  readonly device: BlockDevice;
+  readonly writable: boolean;
+  readonly description?: string;
+  /** The ranges that differ from a snapshot of the same export. Lives until `close`. */
+  changesSince?(snapshot: string): Promise<MetaContext>;
+  close?(): void;
+}
+
+/** Whatever a name stands for. It knows nothing of marks and masks. */
+export interface Target extends Subject {
+  /** For messages: "LUN", "virtual LU". */
+  readonly noun: string;
+  /** Only its past is left. */
+  readonly deleted?: boolean;
+  snapshotNames(): string[];
+  /** Differs between snapshots that have had one name. `undefined` if there is no such snapshot. */
+  snapshotId(name: string): string | undefined;
+  open(selector: Selector): Promise<Content>;
+}
+
+/** A kind of export plugs into the namespace with this. */
+export interface ExportKind {
+  names(): Iterable<string>;
+  find(name: string): Target | undefined;
+}
+
+export function snapshotOf(target: Target, name: string): Subject | undefined {
+  const id = target.snapshotId(name);
+  if (id === undefined) return undefined;
+  return { name: `${target.name}@${name}`, id: `${target.id}@${name}/${id}`, parent: target };
+}
+
+export function snapshotsOf(target: Target): Subject[] {
+  return target.snapshotNames().flatMap((name) => snapshotOf(target, name) ?? []);
+}
+
+/** The one namespace of export names. */
+export class Namespace {
+  private readonly kinds: ExportKind[] = [];
+
+  add(kind: ExportKind): void {
+    this.kinds.push(kind);
+  }
+
+  targets(): Target[] {
+    return this.kinds.flatMap((kind) => [...kind.names()].sort().flatMap((name) => kind.find(name) ?? []));
+  }
+
+  find(name: string): Target | undefined {
+    for (const kind of this.kinds) {
+      const target = kind.find(name);
+      if (target) return target;
+    }
+    return undefined;
+  }
+
+  get(name: string): Target {
+    const target = this.find(name);
+    if (target) return target;
+    throw new RetrolunError(
+      "LUN_NOT_FOUND",
+      `there is no LUN or other export "${name}"; see "retrolun lun list"`,
+    );
+  }
+
+  /** For `db` or `db@nightly`. */
+  findSubject(text: string): Subject | undefined {
+    const [name, snapshot] = text.split("@");
+    const target = this.find(name!);
+    return target && snapshot !== undefined ? snapshotOf(target, snapshot) : target;
+  }
+
+  subject(text: string): Subject {
+    if (!text.includes("@")) return this.get(text);
+    const { target, name } = parseSnapshotName(text);
+    const snapshot = snapshotOf(this.get(target), name);
+    if (snapshot) return snapshot;
+    throw new RetrolunError(
+      "SNAPSHOT_NOT_FOUND",
+      `there is no snapshot "${text}"; see "retrolun snapshot list"`,
+    );
+  }
+
+  /** Call it in the same turn as the commit that takes the name. */
+  requireFree(name: string): void {
+    const target = this.find(name);
+    if (!target) return;
+    throw new RetrolunError(
+      "LUN_EXISTS",
+      target.deleted
+        ? `the deleted ${target.noun} "${name}" is kept by snapshots or pinned bookmarks; delete those, or choose another name`
+        : `${target.noun} "${name}" already exists; choose another name`,
+    );
+  }
+}

@@ -1,0 +1,84 @@
+import type { Result } from "../../protocol/control/methods/index.js";
+import type { lunMethods } from "../../protocol/control/methods/lun.js";
+import { invalid } from "../../protocol/control/text.js";
+import { isoTime } from "../../protocol/control/time.js";
+import { formatDuration, isName } from "../../protocol/control/values.js";
+import type { LunSettings, WhenFull } from "../../providers/journal/index.js";
+import type { Handlers } from "../control/context.js";
+import { journalLun } from "../history/points.js";
+import type { Services } from "../services.js";
+
+const DEFAULT_KEEP_MS = 24 * 3_600_000;
+
+export function newLunSettings(given: { keep?: number; whenFull?: WhenFull }): LunSettings {
+  return { keepMs: given.keep ?? DEFAULT_KEEP_MS, whenFull: given.whenFull ?? "shorten" };
+}
+
+export async function describeLun(services: Services, name: string): Promise<Result<"lun.show">> {
+  const { store, namespace, marks, masks, leases } = services;
+  const { sizeBytes, keepMs, whenFull, createdTime, deleted, origin } = journalLun(services, name);
+  const target = namespace.get(name);
+  // Damaged history must not hide the LUN itself.
+  const oldest = deleted ? undefined : await store.oldest(name).catch(() => undefined);
+  return {
+    name,
+    size: sizeBytes,
+    keep: formatDuration(keepMs),
+    whenFull,
+    createdTime: isoTime(createdTime),
+    deleted,
+    origin: origin && `${origin.lun}@seq:${origin.seq}`,
+    ...marks.of(target),
+    hosts: [...masks.grants(target)],
+    snapshots: target.snapshotNames().length,
+    connections: leases.connected(name).length,
+    oldest: oldest && { seq: oldest.seq, time: isoTime(oldest.time) },
+    shortened: oldest !== undefined && oldest.time > Math.max(createdTime, store.now() - keepMs),
+  };
+}
+
+export const lunHandlers: Handlers<typeof lunMethods> = {
+  async "lun.create"({ name, size, ...settings }, services) {
+    services.namespace.requireFree(name);
+    await services.store.commit([{ kind: "createLun", name, sizeBytes: size, ...newLunSettings(settings) }]);
+    return describeLun(services, name);
+  },
+
+  async "lun.list"(_, services) {
+    const { store } = services;
+    const luns: Result<"lun.show">[] = [];
+    for (const name of store
+      .luns()
+      .map((lun) => lun.name)
+      .filter(isName)
+      .sort()) {
+      if (store.lun(name)) luns.push(await describeLun(services, name));
+    }
+    return { luns };
+  },
+
+  "lun.show": ({ name }, services) => describeLun(services, name),
+
+  async "lun.resize"({ name, size, force }, services) {
+    const resize = (): Promise<unknown> => services.store.resize(name, size);
+    if (size >= journalLun(services, name).sizeBytes) await resize();
+    else await services.leases.withoutClients([name], force, resize);
+    return describeLun(services, name);
+  },
+
+  async "lun.set"({ name, keep, whenFull }, services) {
+    if (keep === undefined && whenFull === undefined)
+      throw invalid("nothing to set; give --keep or --when-full");
+    journalLun(services, name);
+    await services.store.commit([{ kind: "configure", name, keepMs: keep, whenFull }]);
+    return describeLun(services, name);
+  },
+
+  async "lun.delete"({ name, force }, services) {
+    const { store, leases, annotations } = services;
+    journalLun(services, name);
+    await leases.withoutClients([name], force, () => store.commit([{ kind: "deleteLun", name }]));
+    await annotations.tidy();
+    return { name, kept: store.lun(name) !== undefined };
+  },
+};

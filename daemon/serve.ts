@@ -1,0 +1,20 @@
+import { dataDirectory } from "../protocol/control/location.js";
+import { mergeSettings, readConfig } from "./config.js";
+import { Daemon } from "./daemon.js";
+import { createLogger } from "./log.js";
+import type { DaemonSettings } from "./settings.js";
+
+/** Runs a daemon in this process until `stop` resolves to the name of a signal. */
+export async function serve(
+  flags: Partial<DaemonSettings>,
+  configPath: string | undefined,
+  stop: Promise<string>,
+): Promise<void> {
+  const merged = mergeSettings(configPath === undefined ? {} : await readConfig(configPath), flags);
+  const settings = { ...merged, data: dataDirectory(merged.data) };
+  const log = createLogger(settings.log ?? {}, process.stderr);
+  const daemon = await Daemon.start(settings, log);
+  log.info(`stopping on ${await stop}`);
+  await daemon.close();
+  log.info("stopped");
+}

@@ -1,0 +1,44 @@
+import type { Store } from "../providers/journal/index.js";
+import { Turns } from "../providers/journal/tasks.js";
+import { Hosts } from "./access/hosts.js";
+import { Marks } from "./access/marks.js";
+import { Masks } from "./access/masks.js";
+import { Policy } from "./access/policy.js";
+import { Annotations } from "./exports/annotations.js";
+import { JournalLuns } from "./exports/journal-luns.js";
+import { Leases } from "./exports/leases.js";
+import { Namespace } from "./exports/namespace.js";
+import type { Logger } from "./log.js";
+import type { DaemonSettings } from "./settings.js";
+
+/** The parts of a daemon that handlers work with. A new feature adds its part here. */
+export class Services {
+  readonly startedTime = Date.now();
+  /** The TCP listeners, with the ports that they got. */
+  readonly listening: { host: string; port: number }[] = [];
+  /** Changes that check before they commit take turns here. */
+  readonly turns = new Turns();
+  /** Aborted when the daemon begins to stop. Long tasks end on it. */
+  readonly stopping = new AbortController();
+  readonly namespace = new Namespace();
+  readonly annotations: Annotations;
+  readonly hosts: Hosts;
+  readonly marks: Marks;
+  readonly masks: Masks;
+  readonly policy: Policy;
+  readonly leases: Leases;
+
+  constructor(
+    readonly settings: DaemonSettings,
+    readonly store: Store,
+    readonly log: Logger,
+  ) {
+    this.annotations = new Annotations(store, this.namespace);
+    this.hosts = new Hosts(store);
+    this.marks = new Marks(this.annotations);
+    this.masks = new Masks(this.annotations);
+    this.policy = new Policy(this.marks, this.masks);
+    this.leases = new Leases(this.hosts, this.policy);
+    this.namespace.add(new JournalLuns(store));
+  }
+}
