@@ -4,12 +4,12 @@
  * removes one, each in a single step.
  */
 import { RetrolunError } from "../errors.js";
+import { listObjects, type ObjectStorage } from "../storage/object-storage.js";
 import { encodeDocument, readDocument } from "./document.js";
 import { DamagedObjectError, onlyDamage } from "./errors.js";
 import type { Lock } from "./lock.js";
 import { BACKUP_ID, type Manifest, manifestSchema } from "./manifest.js";
 import { overlap } from "./overlap.js";
-import { listObjects, type ObjectStorage } from "./storage.js";
 
 const STEM = `${BACKUP_ID.source}\\.(?:0|[1-9]\\d{0,8})`;
 const COPY_KEY = new RegExp(`^backups/(${STEM})\\.[ab]\\.json$`);

@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type { BlockDevice } from "../block-device.js";
 import { RetrolunError } from "../errors.js";
+import type { ObjectStorage } from "../storage/object-storage.js";
 import {
   type Catalog,
   commitManifest,
@@ -28,7 +29,6 @@ import { type MapRoot, type Run, zeroRun } from "./map-node.js";
 import { MemberDevice } from "./member-device.js";
 import { MemberWriter, type OldBlocks } from "./member-writer.js";
 import { checkpoint, type OperationOptions } from "./progress.js";
-import type { ObjectStorage } from "./storage.js";
 
 export interface MemberRequest {
   readonly name: string;

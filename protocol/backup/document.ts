@@ -1,8 +1,8 @@
 import { createHash } from "node:crypto";
 import { z } from "zod";
 import { RetrolunError } from "../errors.js";
+import type { ObjectStorage } from "../storage/object-storage.js";
 import { DamagedObjectError, FORMAT_VERSION, refuseNewerFormat } from "./errors.js";
-import type { ObjectStorage } from "./storage.js";
 
 const MAX_DOCUMENT_BYTES = 4 * 2 ** 20;
 const CLOSING = Buffer.from("}\n");

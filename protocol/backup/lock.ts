@@ -10,9 +10,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { z } from "zod";
 import { errorCode, RetrolunError } from "../errors.js";
 import { displayName } from "../filesystems/names.js";
+import { listObjects, type ObjectStorage } from "../storage/object-storage.js";
 import { encodeDocument, readDocument } from "./document.js";
 import { DamagedObjectError, onlyDamage } from "./errors.js";
-import { listObjects, type ObjectStorage } from "./storage.js";
 
 const RENEW_MS = 30_000;
 /** The rest of the time to expiry allows for clocks that differ between machines. */

@@ -1,9 +1,9 @@
 import { z } from "zod";
 import { RetrolunError } from "../errors.js";
+import type { ObjectStorage } from "../storage/object-storage.js";
 import { readCatalog } from "./catalog.js";
 import { encodeDocument, readDocument } from "./document.js";
 import { DamagedObjectError, onlyDamage } from "./errors.js";
-import type { ObjectStorage } from "./storage.js";
 
 const KEY = "retrolun-repository.json";
 const FORMAT = "retrolun-backup";

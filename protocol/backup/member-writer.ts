@@ -2,6 +2,7 @@ import { setImmediate } from "node:timers/promises";
 import type { BlockDevice } from "../block-device.js";
 import { isZero } from "../copy.js";
 import { RetrolunError } from "../errors.js";
+import type { ObjectStorage } from "../storage/object-storage.js";
 import { type ChangedRange, toBlockRanges } from "./changes.js";
 import { BLOCK_BYTES } from "./chunk.js";
 import type { StoredMember } from "./manifest.js";
@@ -10,7 +11,6 @@ import { appendRun, type MapRoot, type Run, zeroRun } from "./map-node.js";
 import { overlap } from "./overlap.js";
 import { PackReader } from "./pack-reader.js";
 import { PackWriter } from "./pack-writer.js";
-import type { ObjectStorage } from "./storage.js";
 
 const PARALLEL_READS = 16;
 const SLICE_MS = 10;

@@ -1,9 +1,9 @@
 import { ReadCache } from "../filesystems/read-cache.js";
+import type { ObjectStorage } from "../storage/object-storage.js";
 import { BLOCK_BYTES, blockStart, CHUNK_SLOTS, countBits, decodeChunk } from "./chunk.js";
 import { DamagedObjectError } from "./errors.js";
 import { decodeNode, type Run } from "./map-node.js";
 import { type Address, listPacks, missingPack, type PackTable, type PlacedChunk, readTable } from "./pack.js";
-import type { ObjectStorage } from "./storage.js";
 
 const CACHED_CHUNK_BYTES = 64 * 2 ** 20;
 const CACHED_TABLE_ENTRIES = 200_000;

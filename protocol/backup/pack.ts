@@ -3,9 +3,9 @@
  * change: prune writes the next generation of a pack with only the slots in use, and touches no map.
  */
 import { crc32c } from "@node-rs/crc32";
+import { listObjects, type ObjectStorage, type StoredObject } from "../storage/object-storage.js";
 import { CHUNK_BYTES, type Chunk, type ChunkInfo } from "./chunk.js";
 import { DamagedObjectError, FORMAT_VERSION, refuseNewerFormat } from "./errors.js";
-import { listObjects, type ObjectStorage, type StoredObject } from "./storage.js";
 
 export const MAX_PACK_CHUNKS = 2048;
 export const PACK_ID_BYTES = 8;

@@ -3,6 +3,7 @@
  * pack's next generation is stored before the last is deleted. The next prune finishes what one began.
  */
 import { RetrolunError } from "../errors.js";
+import type { ObjectStorage } from "../storage/object-storage.js";
 import { type Catalog, readCatalog, removeManifest } from "./catalog.js";
 import {
   BLOCK_BYTES,
@@ -21,7 +22,6 @@ import { encodePack, listPacks, missingPack, packKey, readPack, readTable, type 
 import { PackReader } from "./pack-reader.js";
 import { checkpoint, type OperationOptions } from "./progress.js";
 import { type Retention, selectForRemoval } from "./retention.js";
-import type { ObjectStorage } from "./storage.js";
 import { Usage } from "./usage.js";
 import { checkPack } from "./verify.js";
 

@@ -2,6 +2,7 @@ import type { BlockDevice } from "../block-device.js";
 import { RetrolunError } from "../errors.js";
 import { type FileTree, type OpenFilesystemOptions, openFilesystem } from "../filesystems/index.js";
 import { isPartition } from "../filesystems/open.js";
+import type { ObjectStorage } from "../storage/object-storage.js";
 import { findManifest, readCatalog } from "./catalog.js";
 import { contentsTree } from "./contents-reader.js";
 import { type CreateResult, createBackup, integrateBackup, type MemberRequest } from "./create.js";
@@ -19,7 +20,6 @@ import { MemberDevice } from "./member-device.js";
 import { PackReader } from "./pack-reader.js";
 import type { OperationOptions } from "./progress.js";
 import { type PruneOptions, type PruneResult, pruneRepository } from "./prune.js";
-import type { ObjectStorage } from "./storage.js";
 import { type VerifyOptions, type VerifyReport, verifyRepository } from "./verify.js";
 
 const DEFAULT_LOCK_WAIT_MS = 60_000;

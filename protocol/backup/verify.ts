@@ -1,4 +1,5 @@
 import { errorCode, RetrolunError } from "../errors.js";
+import type { ObjectStorage } from "../storage/object-storage.js";
 import { readCatalog, resolveId } from "./catalog.js";
 import { type Chunk, decodeChunk } from "./chunk.js";
 import { DamagedObjectError, onlyDamage } from "./errors.js";
@@ -9,7 +10,6 @@ import { overlap } from "./overlap.js";
 import { listPacks, missingPack, readPack, type StoredPack } from "./pack.js";
 import { PackReader } from "./pack-reader.js";
 import { checkpoint, type OperationOptions } from "./progress.js";
-import type { ObjectStorage } from "./storage.js";
 import { Usage } from "./usage.js";
 
 const PARALLEL_PACKS = 2;

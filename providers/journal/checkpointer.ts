@@ -36,6 +36,8 @@ export interface CheckpointerOptions {
 
 /** Saves the maps and the catalog, which bounds both the replay after a crash and the unsaved pages. */
 export class Checkpointer {
+  /** Hears of each checkpoint once it is durable. With `sealedEnd`, the segments before that are complete. */
+  onFiled: ((rows: Changes, head: Head, sealedEnd: number | undefined) => void) | undefined;
   /** What the last checkpoint had of `Log.appendedBytes`. */
   private coveredBytes = 0;
   private sealNext = false;
@@ -106,7 +108,7 @@ export class Checkpointer {
       const slicer = new Slicer();
       const openRoots = [...state.openImages].map((image) => image.root);
       for (const root of [...rootsIn(changes), ...openRoots]) await pages.save(root, slicer);
-      if (sealNext) log.seal();
+      const sealedEnd = sealNext ? log.seal() : undefined;
       await log.written();
       const tail = log.writtenTail();
       const grown = log.segments.between(this.head.tail.start, Infinity).map((file) => ({ ...file.segment }));
@@ -118,6 +120,7 @@ export class Checkpointer {
       this.head = { ...head, tail };
       this.coveredBytes = appendedBytes;
       state.releasedBlocks += unsavedCount;
+      this.onFiled?.(rows, this.head, sealedEnd);
     } catch (error) {
       catalog.giveBack(changes);
       pages.unsavedCount += unsavedCount;

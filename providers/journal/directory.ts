@@ -38,21 +38,31 @@ export class StoreDirectory {
     }
   }
 
-  /** Opens the catalog, and makes a new store if there is none. Needs the lock. */
-  async openCatalog(): Promise<CatalogFiles> {
-    const { disk } = this;
-    const hasFormat = await this.checkFormat();
-    await disk.makeDirectory(this.logPath);
-    await disk.makeDirectory(this.catalogPath);
-    let files = await CatalogFiles.open(disk, this.catalogPath);
-    if (!files && (hasFormat || (await disk.list(this.logPath)).length > 0)) {
+  async makeFolders(): Promise<void> {
+    await this.disk.makeDirectory(this.logPath);
+    await this.disk.makeDirectory(this.catalogPath);
+  }
+
+  async hasLogFiles(): Promise<boolean> {
+    return (await this.disk.list(this.logPath)).length > 0;
+  }
+
+  /** Reads only. The chain is empty if there is no store yet. */
+  async loadCatalog(onFault?: (message: string) => void): Promise<CatalogFiles> {
+    const files = new CatalogFiles(this.disk, this.catalogPath);
+    await files.load(onFault && ((fault) => onFault(fault.message.split("; ")[0]!)));
+    if (files.chain.length === 0 && ((await this.checkFormat()) || (await this.hasLogFiles()))) {
       throw storeDamaged(`${this.catalogPath} has lost its files`);
     }
-    files ??= await CatalogFiles.create(disk, this.catalogPath, randomUUID());
+    return files;
+  }
+
+  /** Makes a new store if there is none. Needs the lock. */
+  async establish(files: CatalogFiles): Promise<void> {
+    if (files.chain.length === 0) await files.create(randomUUID());
     // A killed process may have left its last file's name in the page cache only.
     await files.syncNames();
-    if (!hasFormat) await this.writeFormat();
-    return files;
+    if (!(await this.checkFormat())) await this.writeFormat();
   }
 
   /** Not synced: every other file has its own version, and a lost format file is written again. */

@@ -1,9 +1,10 @@
 import type { Completion } from "../../protocol/block-device.js";
-import { errorMessage, isOutOfSpace } from "../../protocol/errors.js";
+import { DeviceError, errorMessage, isOutOfSpace, RetrolunError } from "../../protocol/errors.js";
 import type { Catalog } from "./catalog/catalog.js";
 import { Checkpointer, type Head } from "./checkpointer.js";
 import { Collector } from "./collector/collector.js";
 import { ADDRESSES_PER_MARK_BYTE } from "./collector/marks.js";
+import type { StoreDirectory } from "./directory.js";
 import { CheckedBlocks } from "./log/checked-blocks.js";
 import { Log } from "./log/log.js";
 import { type LogRecord, RecordType } from "./log/record.js";
@@ -18,26 +19,47 @@ import type { TransactionHost } from "./luns/transactions.js";
 import { MapReader } from "./map/map-reader.js";
 import { Pages } from "./map/pages.js";
 import type { Settings } from "./options.js";
+import { type Bucket, type Manifest, objectKeys } from "./remote/bucket.js";
+import type { Binding } from "./remote/claim.js";
+import { Fetcher } from "./remote/fetcher.js";
+import { Follower } from "./remote/follower.js";
+import type { FrameCache } from "./remote/frame-cache.js";
+import { DEFAULT_INTERVAL_MS, type Link } from "./remote/link.js";
+import { RemoteJournal } from "./remote/remote-journal.js";
 import { type Ballast, SpaceBudget } from "./space-budget.js";
 import { ignore, storeClosed, UnderWay } from "./tasks.js";
+import { Upkeep } from "./upkeep.js";
 
 const MIB = 1024 * 1024;
 /** Recovery checks and rewrites what was not synced, so this bounds its time. */
 const MAX_UNSYNCED_BYTES = 256 * MIB;
 const MAX_INTERVAL_BYTES = 512 * MIB;
 const MAX_SPAN_PAGES = 8192;
-const TICKS_PER_CHECKPOINT = 5;
-const QUIET_TICKS_BEFORE_SPARES_GO = 30;
+/** An upload holds its whole segment in memory. */
+const MAX_UPLOADED_SEGMENT_BYTES = 16 * MIB;
+const BUCKET_SPACE = { totalBytes: 2 ** 52, freeBytes: 2 ** 52 };
+const LINK_TICK_MS = 100;
+const BUCKET_FLUSH_TIMEOUT_MS = 60_000;
+const LAST_UPLOAD_TIMEOUT_MS = 10_000;
+
+export interface RemoteParts {
+  readonly bucket: Bucket;
+  readonly binding: Binding | undefined;
+  readonly cache: FrameCache;
+  readonly adopted: Manifest | undefined;
+}
 
 export interface RecoveredParts {
   readonly lock: { close(): Promise<void> };
+  readonly directory: StoreDirectory;
   readonly catalog: Catalog;
   readonly segments: Segments;
   readonly ballast: Ballast;
   readonly head: Head;
+  readonly remote: RemoteParts | undefined;
 }
 
-/** An open store's parts, wired together, and what they need done now and then. */
+/** An open store's parts, wired together. */
 export class Engine implements DeviceHost, TransactionHost {
   readonly catalog: Catalog;
   readonly log: Log;
@@ -46,43 +68,45 @@ export class Engine implements DeviceHost, TransactionHost {
   readonly reader: MapReader;
   readonly state: State;
   readonly history: History;
+  /** For the whole store. Without a bucket it is the local one. */
   readonly budget: SpaceBudget;
   readonly checkpointer: Checkpointer;
   readonly collector: Collector;
+  readonly link: Link | undefined;
   /** Calls that closing waits for. */
   readonly calls = new UnderWay();
   readonly closing = new AbortController();
+  recoveredSeq = 0;
+  private readonly localBudget: SpaceBudget;
   private readonly spares: Spares;
+  private readonly upkeep: Upkeep;
   private readonly devices = new WeakMap<Lun, LunDevice>();
-  private timer: NodeJS.Timeout | undefined;
+  private readonly timers: NodeJS.Timeout[] = [];
+  private fetcher: Fetcher | undefined;
   private isClosing = false;
   private nextLookBytes = 0;
-  private ticks = { withWork: 0, quiet: 0, seq: 0 };
 
   constructor(
     readonly settings: Settings,
     private readonly parts: RecoveredParts,
   ) {
-    const { disk, directory, clock, maxBytes, cacheBytes, tuning, onEvent } = settings;
-    const { catalog, segments, ballast, head } = parts;
+    const { disk, clock, cacheBytes, tuning, onEvent } = settings;
+    const { catalog, segments, head } = parts;
     const { storeId } = catalog.files.last;
-    const spares = new Spares(disk);
     const freeSomeSpace = (): Promise<boolean> => this.freeSomeSpace();
-    const budget = new SpaceBudget({
-      ...{ disk, directory, maxBytes, ballast, segmentBlocks: tuning.segmentBlocks },
-      // The index is about as large as the catalog's files.
-      storedBytes: () =>
-        segments.totalBytes + log.queue.queuedBytes + spares.totalBytes + 2 * catalog.files.totalBytes,
-      spareBytes: () => spares.totalBytes,
-    });
-    const log: Log = new Log({
+    this.catalog = catalog;
+    this.spares = new Spares(disk);
+    [this.budget, this.localBudget] = this.makeBudgets();
+    const { spares, budget, localBudget } = this;
+    this.log = new Log({
       ...{ storeId, segments, spares, freeSomeSpace, clock, tail: head.tail },
       segmentBlocks: () => budget.segmentBytes / BLOCK_BYTES,
       onFailure: ({ message }) => onEvent({ level: "error", message }),
     });
-    this.blocks = new CheckedBlocks(log);
-    const pages = new Pages(log, this.blocks, cacheBytes);
-    const reader = new MapReader(pages, this.blocks);
+    this.blocks = new CheckedBlocks(this.log);
+    this.pages = new Pages(this.log, this.blocks, cacheBytes);
+    this.reader = new MapReader(this.pages, this.blocks);
+    const { log, pages, reader } = this;
     // Both intervals follow the limit, so that a small store can still give up its history in small steps.
     const limits = {
       records: tuning.intervalRecords,
@@ -90,33 +114,48 @@ export class Engine implements DeviceHost, TransactionHost {
         return Math.min(MAX_INTERVAL_BYTES, Math.max(2 * budget.segmentBytes, budget.limitBytes / 16));
       },
     };
-    const state = new State(pages, catalog, {
+    this.state = new State(pages, catalog, {
       records: tuning.intervalRecords,
       pages: MAX_SPAN_PAGES,
       get blocks(): number {
         return limits.bytes / 2 / BLOCK_BYTES;
       },
     });
-    const checkpointer = new Checkpointer({ log, pages, catalog, state, limits, freeSomeSpace }, head);
+    this.history = new History(log, pages, catalog);
+    this.checkpointer = new Checkpointer(
+      { log, pages, catalog, state: this.state, limits, freeSomeSpace },
+      head,
+    );
+    this.link = parts.remote && this.makeLink(parts.remote);
+    const { state, checkpointer } = this;
     this.collector = new Collector({
-      ...{ storeId, log, state, reader, segments, catalog, checkpointer, budget, spares, onEvent },
+      ...{
+        storeId,
+        log,
+        state,
+        reader,
+        segments,
+        catalog,
+        checkpointer,
+        budget,
+        localBudget,
+        spares,
+        onEvent,
+      },
+      uploads: this.link,
       windowAddresses: tuning.surveyAddresses ?? (cacheBytes / 2) * ADDRESSES_PER_MARK_BYTE,
       closing: this.closing.signal,
     });
-    this.history = new History(log, pages, catalog);
-    this.catalog = catalog;
-    this.log = log;
-    this.pages = pages;
-    this.reader = reader;
-    this.state = state;
-    this.budget = budget;
-    this.checkpointer = checkpointer;
-    this.spares = spares;
+    const refreshSpace = (): Promise<void> => this.refreshSpace(true);
+    this.upkeep = new Upkeep({ log, checkpointer, collector: this.collector, spares, refreshSpace, onEvent });
   }
 
   start(): void {
-    const { tickMs } = this.settings.tuning;
-    if (tickMs > 0) this.timer = setInterval(() => this.tick(), tickMs).unref();
+    const { tuning, readOnly, onFault } = this.settings;
+    if (tuning.tickMs === 0 || onFault) return;
+    if (!readOnly) this.timers.push(setInterval(() => this.upkeep.tick(), tuning.tickMs).unref());
+    if (this.link)
+      this.timers.push(setInterval(() => this.link!.tick(), Math.min(LINK_TICK_MS, tuning.tickMs)).unref());
   }
 
   device(lun: Lun): LunDevice {
@@ -129,9 +168,30 @@ export class Engine implements DeviceHost, TransactionHost {
     return waiting?.count ? waiting.settled() : undefined;
   }
 
+  needWritable(): void {
+    if (this.isClosing) throw storeClosed();
+    if (this.settings.readOnly)
+      throw new DeviceError("EPERM", "this daemon only reads its bucket; make changes on the writer");
+  }
+
+  needLink(): Link {
+    if (this.link) return this.link;
+    throw new RetrolunError("NO_REMOTE", "this store has no bucket; start the daemon with --remote");
+  }
+
+  async flushToBucket(): Promise<void> {
+    await this.log.commits.sync();
+    if (!this.link)
+      throw new DeviceError(
+        "EIO",
+        "this LUN flushes to a bucket, and the daemon was started without --remote",
+      );
+    if (!this.settings.readOnly) await this.link.sync(AbortSignal.timeout(BUCKET_FLUSH_TIMEOUT_MS));
+  }
+
   admit(record: LogRecord, freesSpace = false): Completion {
     const { log, budget } = this;
-    if (this.isClosing) throw storeClosed();
+    this.needWritable();
     if (log.commits.failure ?? log.queue.stall) throw log.commits.failure ?? log.queue.stall;
     if (freesSpace) return undefined;
     if (log.appendedBytes >= this.nextLookBytes) {
@@ -139,65 +199,131 @@ export class Engine implements DeviceHost, TransactionHost {
       this.collector.maintain(false);
     }
     const byteCount = (record.blockCount + this.pages.unsavedCount) * BLOCK_BYTES + record.byteLength;
-    const fits =
-      record.type === RecordType.write ? budget.hasRoomFor(byteCount) : budget.hasRoomToFree(byteCount);
-    if (!fits) return this.collector.makeRoom(byteCount);
+    const isWrite = record.type === RecordType.write;
+    if (!(isWrite ? budget.hasRoomFor(byteCount) : budget.hasRoomToFree(byteCount)))
+      return this.collector.makeRoom(byteCount);
     return (
+      (isWrite || !this.localBudget.hasRoomToFree(byteCount) ? this.link?.admit(byteCount) : undefined) ??
       this.checkpointer.keepUp() ??
       (log.commits.unsyncedBytes > MAX_UNSYNCED_BYTES ? log.commits.catchUp() : undefined)
     );
   }
 
+  async refreshSpace(restoresBallast: boolean): Promise<void> {
+    await this.localBudget.refresh(restoresBallast);
+    if (this.budget !== this.localBudget) await this.budget.refresh();
+  }
+
   /** Rejects if something that was written could not be made durable. */
   async close(): Promise<void> {
-    const { log, checkpointer } = this;
+    const { log, checkpointer, link, settings } = this;
     this.isClosing = true;
+    for (const timer of this.timers) clearInterval(timer);
+    if (link && !settings.readOnly && !settings.onFault) await this.uploadTheRest(link);
     this.closing.abort();
-    clearInterval(this.timer);
+    settings.remote?.storage.close?.();
+    await this.upkeep.settled();
     await this.calls.settled();
     await this.collector.settled();
+    await link?.settled();
     try {
       await log.durable();
       // Without room for a checkpoint the next start replays the log, and nothing is lost.
-      await checkpointer
-        .run(true)
-        .catch((error) => (isOutOfSpace(error) ? undefined : Promise.reject(error)));
+      if (!settings.readOnly)
+        await checkpointer
+          .run(true)
+          .catch((error) => (isOutOfSpace(error) ? undefined : Promise.reject(error)));
     } finally {
       await checkpointer.settled();
       await this.reader.underWay.settled();
+      await this.fetcher?.underWay.settled();
       await log.close();
       await this.spares.discard().catch(ignore);
+      await this.parts.remote?.cache.close();
       await this.catalog.close();
       await this.parts.lock.close();
     }
   }
 
-  private tick(): void {
-    const { log, ticks, checkpointer } = this;
-    if (log.commits.failure) return;
-    ticks.quiet = log.seq === ticks.seq ? ticks.quiet + 1 : 0;
-    ticks.seq = log.seq;
-    ticks.withWork = checkpointer.hasWork ? ticks.withWork + 1 : 0;
-    const isCheckpointDue = ticks.withWork % TICKS_PER_CHECKPOINT === 0 && ticks.withWork > 0;
-    const work = async (): Promise<void> => {
-      await this.budget.refresh();
-      if (log.queue.stall) await log.written();
-      if (ticks.quiet === QUIET_TICKS_BEFORE_SPARES_GO) await this.spares.discard();
-      if (this.isClosing) return;
-      this.collector.maintain(ticks.quiet > 0);
-      if (isCheckpointDue) await checkpointer.run();
-    };
-    this.calls.track(work()).catch((error) => {
-      if (!isOutOfSpace(error) && !log.commits.failure)
-        this.settings.onEvent({ level: "warn", message: errorMessage(error) });
+  private async uploadTheRest(link: Link): Promise<void> {
+    try {
+      await this.log.durable();
+      await link.sync(AbortSignal.timeout(LAST_UPLOAD_TIMEOUT_MS));
+    } catch (error) {
+      if (this.log.commits.failure) return;
+      this.settings.onEvent({
+        level: "warn",
+        message: `the last changes stay local until the next start: ${errorMessage(error)}`,
+      });
+    }
+  }
+
+  private makeBudgets(): [whole: SpaceBudget, local: SpaceBudget] {
+    const { disk, directory, maxBytes, tuning, remote: options } = this.settings;
+    const { catalog, segments, ballast, remote } = this.parts;
+    const { spares } = this;
+    const journalBytes = (): number => segments.totalBytes + this.log.queue.queuedBytes;
+    const local = new SpaceBudget({
+      ballast,
+      maxBytes: remote ? (options?.localBytes ?? Infinity) : maxBytes,
+      space: () => disk.space(directory),
+      segmentBytes: (suited) =>
+        tuning.segmentBlocks
+          ? tuning.segmentBlocks * BLOCK_BYTES
+          : Math.min(suited, remote ? MAX_UPLOADED_SEGMENT_BYTES : Infinity),
+      // Half again for the index, which holds once what the catalog's files hold twice.
+      storedBytes: () =>
+        journalBytes() -
+        segments.evictedBytes +
+        spares.totalBytes +
+        1.5 * catalog.files.totalBytes +
+        (remote?.cache.capacityBytes ?? 0),
+      spareBytes: () => spares.totalBytes,
     });
+    if (!remote) return [local, local];
+    const whole = new SpaceBudget({
+      maxBytes,
+      space: async () => BUCKET_SPACE,
+      segmentBytes: (suited) => Math.min(suited, local.segmentBytes),
+      storedBytes: () => journalBytes() + catalog.files.totalBytes,
+      spareBytes: () => 0,
+    });
+    return [whole, local];
+  }
+
+  private makeLink({ bucket, binding, cache, adopted }: RemoteParts): Link {
+    const { log, state, catalog, checkpointer, settings } = this;
+    const closing = this.closing.signal;
+    const fetcher = new Fetcher(bucket, cache, closing);
+    const common = {
+      bucket,
+      fetcher,
+      log,
+      catalog,
+      checkpointer,
+      intervalMs: settings.remote?.intervalMs ?? DEFAULT_INTERVAL_MS,
+    };
+    const link =
+      settings.readOnly && adopted
+        ? new Follower({ ...common, state, directory: this.parts.directory }, adopted)
+        : new RemoteJournal({
+            ...common,
+            binding,
+            closing,
+            cacheBudget: this.localBudget,
+            onEvent: settings.onEvent,
+          });
+    log.segments.openEvicted = (segment) => fetcher.open(objectKeys.segment(segment));
+    if (!settings.onFault) this.blocks.mend = (addresses, failure) => link.mend(addresses, failure);
+    this.fetcher = fetcher;
+    return link;
   }
 
   private async freeSomeSpace(): Promise<boolean> {
     const hadSpares = this.spares.totalBytes > 0;
     await this.spares.discard();
     const freed = hadSpares || (await this.parts.ballast.release());
-    await this.budget.refresh(false);
+    await this.refreshSpace(false);
     return freed;
   }
 }

@@ -1,4 +1,5 @@
+export { checkStore } from "./check.js";
 export { MAX_LUN_BYTES } from "./luns/check-steps.js";
-export type { StoreOptions } from "./options.js";
+export type { RemoteOptions, StoreOptions } from "./options.js";
 export { Store } from "./store.js";
 export type * from "./types.js";

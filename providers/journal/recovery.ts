@@ -4,7 +4,6 @@ import { errorCode, errorMessage } from "../../protocol/errors.js";
 import type { Catalog, Changes } from "./catalog/catalog.js";
 import { HEAD_KEY, keys, tableOf } from "./catalog/keys.js";
 import type { Head } from "./checkpointer.js";
-import { storeDamaged } from "./file-header.js";
 import type { Log } from "./log/log.js";
 import { type LogRecord, RecordType } from "./log/record.js";
 import { recordsBetween } from "./log/scan.js";
@@ -13,6 +12,7 @@ import type { Segments } from "./log/segments.js";
 import { findTail, type RecoveredTail, secureSegment } from "./log/tail-recovery.js";
 import type { State } from "./luns/state.js";
 import { applySteps } from "./luns/steps.js";
+import { Unreachable } from "./remote/fetcher.js";
 
 const NEW_STORE: Head = { seq: 0, time: 0, nextLunId: 1, tail: { start: FIRST_ADDRESS, seq: 0, runSalt: 0 } };
 
@@ -28,12 +28,16 @@ export interface Found {
   readonly strayNames: string[];
 }
 
+export function segmentsIn(rows: ReadonlyMap<string, unknown>): Segment[] {
+  return [...rows].flatMap(([key, row]) => (tableOf(key) === "segment" ? [row as Segment] : []));
+}
+
 export async function inspectLog(
   { disk, directory }: Segments,
   rows: ReadonlyMap<string, unknown>,
 ): Promise<Found> {
   const head = (rows.get(HEAD_KEY) as Head | undefined) ?? NEW_STORE;
-  const known = [...rows].flatMap(([key, row]) => (tableOf(key) === "segment" ? [row as Segment] : []));
+  const known = segmentsIn(rows);
   const tail = await findTail(
     disk,
     directory,
@@ -48,10 +52,9 @@ export async function inspectLog(
 }
 
 /** Why the store must not open as it is. A torn tail is no such reason. */
-export function faultsOf({ head, tail, missing, strayNames }: Found): string[] {
+export function faultsOf({ tail, missing }: Found): string[] {
   const faults = missing.map((segment) => `journal file ${segmentName(segment)} is missing`);
-  if (head === NEW_STORE && strayNames.length > 0)
-    faults.push("the catalog is older than the journal's files");
+  if (tail.hasLaterRun) faults.push("the catalog is older than the journal's files");
   if (tail.syncedSeq > tail.lastSeq) {
     faults.push(
       `the journal is damaged after record ${tail.lastSeq}, though it was flushed up to ${tail.syncedSeq}`,
@@ -69,6 +72,7 @@ export async function settleLog(segments: Segments, catalog: Catalog, found: Fou
     await secureSegment(disk, segments.pathOf(segment), segment, tail.syncedSeq);
     changes.set(keys.segment(segment.start), segment);
   }
+  for (const { start } of found.missing) changes.set(keys.segment(start), null);
   await disk.syncDirectory(directory);
   const head = {
     ...found.head,
@@ -79,28 +83,32 @@ export async function settleLog(segments: Segments, catalog: Catalog, found: Fou
   return head;
 }
 
-/** Brings the state from the last checkpoint to the end of the log. */
-export async function replayLog(log: Log, state: State, catalog: Catalog, head: Head): Promise<void> {
+/** Brings the state from the last checkpoint to the end of the log, or as far as it can and says why. */
+export async function replayLog(
+  log: Log,
+  state: State,
+  catalog: Catalog,
+  head: Head,
+): Promise<{ doneSeq: number; fault?: string }> {
   let doneSeq = head.seq;
   log.reachTime(head.time);
   try {
     for await (const group of recordsBetween(log.segments, head.seq, log.seq)) {
       for (const record of group) {
         if (record.type === RecordType.page || record.seq !== doneSeq + 1) continue;
-        for (let waiting = replay(record, state, catalog); waiting; waiting = replay(record, state, catalog))
-          await waiting;
+        for (let wait = replay(record, state, catalog); wait; wait = replay(record, state, catalog))
+          await wait;
         log.reachTime(record.time);
         doneSeq = record.seq;
       }
     }
   } catch (error) {
-    if (errorCode(error) !== "EIO") throw error;
-    throw Object.assign(storeDamaged(`cannot replay record ${doneSeq + 1}: ${errorMessage(error)}`), {
-      doneSeq,
-    });
+    if (errorCode(error) !== "EIO" || error instanceof Unreachable) throw error;
+    return { doneSeq, fault: `cannot replay record ${doneSeq + 1} of ${log.seq}: ${errorMessage(error)}` };
   }
-  if (doneSeq < log.seq)
-    throw Object.assign(storeDamaged(`record ${doneSeq + 1} is missing from the journal`), { doneSeq });
+  return doneSeq < log.seq
+    ? { doneSeq, fault: `record ${doneSeq + 1} of ${log.seq} is missing from the journal` }
+    : { doneSeq };
 }
 
 function replay(record: LogRecord, state: State, catalog: Catalog): Promise<void> | undefined {

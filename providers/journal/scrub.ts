@@ -48,6 +48,7 @@ export class Scrub {
 
   async run(): Promise<ScrubReport> {
     const { state, log, catalog } = this.engine;
+    await this.checkRecords();
     try {
       for (const lun of [...state.byId.values()]) {
         const { name } = lun.info;
@@ -62,7 +63,6 @@ export class Scrub {
     } finally {
       if (this.previous) state.openImages.delete(this.previous);
     }
-    await this.checkRecords();
     await catalog.verify().catch((error) => this.noteProblem(error));
     return this.report;
   }
@@ -180,9 +180,14 @@ export class Scrub {
   private async checkRecords(): Promise<void> {
     const { segments } = this.engine.log;
     for (const file of segments.between(0, Infinity)) {
-      const isInUse = (): boolean => segments.between(file.segment.start, file.segment.start + 1)[0] === file;
-      try {
+      const isInUse = (): boolean => segments.at(file.segment.start) === file;
+      const check = async (): Promise<void> => {
         for await (const _ of isInUse() ? recordsOf(file) : []) await this.slicer.pause();
+      };
+      try {
+        await check().catch(async (error) =>
+          (await this.engine.blocks.mend?.([file.segment.start], error)) ? check() : Promise.reject(error),
+        );
       } catch (error) {
         if (isInUse()) this.noteProblem(error);
       }

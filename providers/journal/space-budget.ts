@@ -1,7 +1,6 @@
 import { join } from "node:path";
 import { errorCode } from "../../protocol/errors.js";
-import type { Disk } from "../disk/disk.js";
-import { BLOCK_BYTES } from "./log/segment.js";
+import type { Disk, DiskSpace } from "../disk/disk.js";
 import { ignore } from "./tasks.js";
 
 const MIB = 1024 * 1024;
@@ -60,12 +59,11 @@ export class Ballast {
 }
 
 export interface BudgetOptions {
-  readonly disk: Disk;
-  readonly directory: string;
   readonly maxBytes: number;
-  readonly ballast: Ballast;
-  /** A fixed segment size, in place of one that suits the limit. */
-  readonly segmentBlocks?: number;
+  readonly ballast?: Ballast;
+  space(): Promise<DiskSpace>;
+  /** The segment size to use, given the one that suits the limit. */
+  segmentBytes(suitedBytes: number): number;
   /** What the store's files hold, or soon will. */
   storedBytes(): number;
   /** The part of that which new segments will reuse. */
@@ -84,7 +82,7 @@ export class SpaceBudget {
   constructor(private readonly options: BudgetOptions) {}
 
   get usedBytes(): number {
-    return this.options.storedBytes() + this.options.ballast.sizeBytes + this.transientBytes;
+    return this.options.storedBytes() + (this.options.ballast?.sizeBytes ?? 0) + this.transientBytes;
   }
 
   /** What clients' data may fill. */
@@ -110,19 +108,17 @@ export class SpaceBudget {
   }
 
   async refresh(restoresBallast = true): Promise<void> {
-    const { disk, directory, maxBytes, ballast, segmentBlocks } = this.options;
-    const { totalBytes, freeBytes } = await disk.space(directory);
+    const { maxBytes, ballast, space, segmentBytes } = this.options;
+    const { totalBytes, freeBytes } = await space();
     this.ceilingBytes = this.usedBytes + freeBytes;
     this.limitBytes = Math.max(
       0,
       Math.min(maxBytes, this.ceilingBytes - Math.min(MAX_RESERVE_BYTES, totalBytes / 32)),
     );
     const suitedBytes = 2 ** Math.floor(Math.log2(Math.max(MIB, this.limitBytes / 32)));
-    this.segmentBytes = segmentBlocks
-      ? segmentBlocks * BLOCK_BYTES
-      : Math.min(MAX_SEGMENT_BYTES, suitedBytes);
+    this.segmentBytes = segmentBytes(Math.min(MAX_SEGMENT_BYTES, suitedBytes));
     const ballastBytes = Math.min(MAX_BALLAST_BYTES, 2 * this.segmentBytes);
-    if (restoresBallast && ballast.sizeBytes === 0 && this.hasRoomFor(ballastBytes))
+    if (restoresBallast && ballast?.sizeBytes === 0 && this.hasRoomFor(ballastBytes))
       await ballast.restore(ballastBytes).catch(ignore);
   }
 }

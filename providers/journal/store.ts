@@ -64,6 +64,8 @@ export class Store {
       state: failure ? "failed" : log.queue.stall || collector.isFull ? "full" : "ok",
       ...(failure && { failure: failure.message }),
       collecting: collector.collecting,
+      readOnly: this.engine.settings.readOnly,
+      ...(this.engine.link && { remote: this.engine.link.status() }),
       ...(collector.report && { space: collector.report }),
     };
   }
@@ -102,7 +104,10 @@ export class Store {
 
   /** All or none, also across a crash, and durable when it resolves. */
   commit(changes: readonly Change[]): Promise<Moment> {
-    return this.call(() => commitChanges(this.engine, changes));
+    return this.call(() => {
+      if (changes.some((change) => "flush" in change && change.flush === "remote")) this.engine.needLink();
+      return commitChanges(this.engine, changes);
+    });
   }
 
   /** Durable when it resolves. Bytes that were cut off read as zeroes if the LUN grows again. */
@@ -188,7 +193,15 @@ export class Store {
   }
 
   collect(): Promise<{ freedBytes: number }> {
-    return this.call(async () => ({ freedBytes: await this.engine.collector.collectNow() }));
+    return this.call(async () => {
+      this.engine.needWritable();
+      return { freedBytes: await this.engine.collector.collectNow() };
+    });
+  }
+
+  /** Resolves when the bucket has every change made before the call; on a reader, when it has the bucket's. */
+  sync(signal?: AbortSignal): Promise<void> {
+    return this.call(() => this.engine.needLink().sync(signal));
   }
 
   scrub(): Promise<ScrubReport> {
@@ -205,7 +218,9 @@ export class Store {
     const pinned = "seq" in bound ? lun.pins.get(bound.seq) : undefined;
     if (pinned) return this.point(lun, pinned);
     if (lun.info.deleted) throw lunDeleted(lun.info.name);
-    const head = this.point(lun, lun.image({ seq: log.seq, time: log.now() }));
+    // A reader of a bucket knows nothing of what came after its checkpoint.
+    const time = this.engine.settings.readOnly ? this.engine.checkpointer.head.time : log.now();
+    const head = this.point(lun, lun.image({ seq: log.seq, time }));
     return history
       .open(lun, head.image, bound, (image) => this.point(lun, image))
       .finally(() => head.close());

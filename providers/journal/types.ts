@@ -7,6 +7,8 @@ export interface LunSettings {
   /** How long every write stays a restore point. */
   readonly keepMs: number;
   readonly whenFull: WhenFull;
+  /** Where a flush must have put the data. Local unless set. */
+  readonly flush?: "local" | "remote";
 }
 
 export interface LunInfo extends LunSettings {
@@ -137,8 +139,35 @@ export interface StoreStatus {
   readonly state: "ok" | "full" | "failed";
   readonly failure?: string;
   readonly collecting: boolean;
+  /** Every change fails with EPERM. */
+  readonly readOnly: boolean;
+  readonly remote?: RemoteStatus;
   /** The latest measurement, if there has been one. */
   readonly space?: SpaceReport;
+}
+
+export interface RemoteStatus {
+  readonly location: string;
+  /** "fenced" is a former writer. */
+  readonly role: "writer" | "reader" | "fenced";
+  /** The bucket has every record up to this one. */
+  readonly publishedSeq: number;
+  readonly lagBytes: number;
+  /** The age of the oldest change that the bucket lacks. */
+  readonly lagMs: number;
+  readonly localBytes: number;
+  readonly localLimitBytes: number;
+  /** Why the last request failed, if it did. */
+  readonly error?: string;
+}
+
+export interface CheckReport extends ScrubReport {
+  /** What keeps the store from opening. A salvage gives up what these name, so that the rest opens. */
+  readonly faults: string[];
+  /** The last record that can be recovered. */
+  readonly seq: number;
+  /** After a salvage, where the files that it changed are kept as they were. */
+  readonly evidencePath?: string;
 }
 
 /** A range that cannot be read at some point. */

@@ -1,4 +1,9 @@
+/**
+ * One file of the catalog. Without the catalog the blocks mean nothing, so the file holds everything twice,
+ * in its two halves, and a damaged piece is read from the other.
+ */
 import { crc32 } from "node:zlib";
+import { errorCode } from "../../../protocol/errors.js";
 import type { Disk, DiskFile } from "../../disk/disk.js";
 import {
   decodeFileHeader,
@@ -7,6 +12,7 @@ import {
   type FileHeader,
   storeDamaged,
 } from "../file-header.js";
+import { roundUpToBlock } from "../log/segment.js";
 import { ignore } from "../tasks.js";
 
 /** A key and its value as JSON. "null" removes the key. */
@@ -20,71 +26,137 @@ export interface Chunk {
   readonly rows: readonly Row[];
 }
 
-const CHUNK_HEADER_BYTES = 16;
-
 export interface CatalogFile extends FileHeader {
   readonly path: string;
   readonly sizeBytes: number;
 }
 
-/** The file appears under its name whole or not at all, so any fault in one is damage, never a torn write. */
-export async function writeCatalogFile(
+const CHUNK_HEADER_BYTES = 16;
+const COPY_BYTES = 1024 * 1024;
+
+/**
+ * The file appears under its name whole or not at all, so any fault in one is damage, never a torn write.
+ * The name is durable once the directory is synced. Resolves to what `fill` does.
+ */
+export async function writeWhole<T>(
   disk: Disk,
   path: string,
-  header: FileHeader,
-  chunks: Iterable<Chunk> | AsyncIterable<Chunk>,
-): Promise<CatalogFile> {
+  fill: (file: DiskFile) => Promise<T>,
+): Promise<T> {
   const temporaryPath = `${path}.tmp`;
   const file = await disk.open(temporaryPath, "create");
-  let sizeBytes = 0;
-  const append = async (bytes: Buffer): Promise<void> => {
-    await file.write(bytes, sizeBytes);
-    sizeBytes += bytes.length;
-  };
   try {
-    await append(encodeFileHeader("RLUN-CAT", header));
-    for await (const chunk of chunks) if (chunk.rows.length > 0) await append(encodeChunk(chunk, sizeBytes));
-    await append(encodeChunk({ kind: ChunkKind.end, rows: [] }, sizeBytes));
+    const result = await fill(file);
     await file.sync();
     await disk.rename(temporaryPath, path);
+    return result;
   } catch (error) {
     await disk.remove(temporaryPath).catch(ignore);
     throw error;
   } finally {
     await file.close();
   }
-  return { ...header, path, sizeBytes };
 }
 
-export async function inspectCatalogFile(disk: Disk, path: string): Promise<CatalogFile> {
-  const file = await disk.open(path, "read");
-  try {
-    const header = decodeFileHeader("RLUN-CAT", await readWhole(file, path, 0, FILE_HEADER_BYTES), path);
-    if (!header) throw storeDamaged(`the header of ${path} is damaged`);
-    return { ...header, path, sizeBytes: await file.size() };
-  } finally {
-    await file.close();
+export function writeCatalogFile(
+  disk: Disk,
+  path: string,
+  header: FileHeader,
+  chunks: Iterable<Chunk> | AsyncIterable<Chunk>,
+): Promise<CatalogFile> {
+  return writeWhole(disk, path, async (file) => {
+    let position = 0;
+    const append = async (bytes: Buffer): Promise<void> => {
+      await file.write(bytes, position);
+      position += bytes.length;
+    };
+    await append(encodeFileHeader("RLUN-CAT", header));
+    for await (const chunk of chunks) if (chunk.rows.length > 0) await append(encodeChunk(chunk, position));
+    const end = encodeChunk({ kind: ChunkKind.end, rows: [] }, position);
+    // Padded, so that the halves share no block of the disk.
+    await append(Buffer.concat([end], roundUpToBlock(position + end.length) - position));
+    const halfBytes = position;
+    while (position < 2 * halfBytes) {
+      const piece = Buffer.allocUnsafe(Math.min(COPY_BYTES, 2 * halfBytes - position));
+      await append(piece.subarray(0, await file.read(piece, position - halfBytes)));
+    }
+    return { ...header, path, sizeBytes: position };
+  });
+}
+
+/** Reads pieces that carry their own checks from whichever half has them intact. */
+class Halves {
+  private constructor(
+    readonly file: DiskFile,
+    private readonly path: string,
+    readonly sizeBytes: number,
+    private readonly needsBoth: boolean,
+  ) {}
+
+  static async open(disk: Disk, path: string, needsBoth: boolean): Promise<Halves> {
+    const file = await disk.open(path, "read");
+    return new Halves(file, path, await file.size(), needsBoth);
+  }
+
+  async read<T>(position: number, byteCount: number, decode: (bytes: Buffer) => T | undefined): Promise<T> {
+    let found: T | undefined;
+    let cause = "";
+    for (const start of [position, position + Math.floor(this.sizeBytes / 2)]) {
+      const bytes = Buffer.allocUnsafe(byteCount);
+      try {
+        found = (await this.file.read(bytes, start)) === byteCount ? decode(bytes) : undefined;
+      } catch (error) {
+        if (errorCode(error) !== "EIO") throw error;
+        found = undefined;
+        cause = ` (${(error as Error).message})`;
+      }
+      if ((found === undefined) === this.needsBoth) break;
+    }
+    if (found === undefined) throw storeDamaged(`${this.path} is damaged near byte ${position}${cause}`);
+    return found;
+  }
+
+  header(): Promise<FileHeader> {
+    return this.read(0, FILE_HEADER_BYTES, (bytes) => decodeFileHeader("RLUN-CAT", bytes, this.path));
   }
 }
 
-export async function* readChunks(disk: Disk, path: string, onlyKind?: number): AsyncGenerator<Chunk> {
-  const file = await disk.open(path, "read");
+export async function inspectCatalogFile(disk: Disk, path: string): Promise<CatalogFile> {
+  const halves = await Halves.open(disk, path, false);
+  const header = await halves.header().finally(() => halves.file.close());
+  return { ...header, path, sizeBytes: halves.sizeBytes };
+}
+
+export interface ReadOptions {
+  readonly onlyKind?: number;
+  /** Fail also if only one half is damaged. */
+  readonly needsBoth?: boolean;
+}
+
+export async function* readChunks(
+  disk: Disk,
+  path: string,
+  { onlyKind, needsBoth = false }: ReadOptions,
+): AsyncGenerator<Chunk> {
+  const halves = await Halves.open(disk, path, needsBoth);
   try {
+    if (needsBoth) await halves.header();
     for (let position = FILE_HEADER_BYTES; ; ) {
-      const header = await readWhole(file, path, position, CHUNK_HEADER_BYTES);
-      const damaged = (): Error => storeDamaged(`${path} is damaged near byte ${position}`);
-      if (header.readUInt32LE(12) !== headerChecksum(header, position)) throw damaged();
+      const header = await halves.read(position, CHUNK_HEADER_BYTES, (bytes) =>
+        bytes.readUInt32LE(12) === headerChecksum(bytes, position) ? bytes : undefined,
+      );
       const [kind, byteCount] = [header.readUInt32LE(0), header.readUInt32LE(4)];
       if (kind === ChunkKind.end) return;
       if (onlyKind === undefined || kind === onlyKind) {
-        const payload = await readWhole(file, path, position + CHUNK_HEADER_BYTES, byteCount);
-        if (crc32(payload) !== header.readUInt32LE(8)) throw damaged();
-        yield { kind, rows: payload.toString().split("\n").map(decodeRow) };
+        const text = await halves.read(position + CHUNK_HEADER_BYTES, byteCount, (bytes) =>
+          crc32(bytes) === header.readUInt32LE(8) ? bytes.toString() : undefined,
+        );
+        yield { kind, rows: text.split("\n").map(decodeRow) };
       }
       position += CHUNK_HEADER_BYTES + byteCount;
     }
   } finally {
-    await file.close();
+    await halves.file.close();
   }
 }
 
@@ -105,10 +177,4 @@ function decodeRow(line: string): Row {
 
 function headerChecksum(header: Buffer, position: number): number {
   return crc32(header.subarray(0, 12), position % 2 ** 32);
-}
-
-async function readWhole(file: DiskFile, path: string, position: number, byteCount: number): Promise<Buffer> {
-  const bytes = Buffer.allocUnsafe(byteCount);
-  if ((await file.read(bytes, position)) < byteCount) throw storeDamaged(`${path} is cut short`);
-  return bytes;
 }

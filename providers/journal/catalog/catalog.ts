@@ -1,5 +1,5 @@
 import { errorMessage, isOutOfSpace } from "../../../protocol/errors.js";
-import { SharedTask, Turns } from "../tasks.js";
+import { SharedTask, Turns, UnderWay } from "../tasks.js";
 import { type Chunk, ChunkKind, type Row } from "./catalog-file.js";
 import type { CatalogFiles } from "./catalog-files.js";
 import { isIndexed } from "./keys.js";
@@ -21,12 +21,16 @@ export class Catalog {
   private filedUnindexed: Changes[] = [];
   /** Whatever reads the files or writes the index. */
   private readonly indexing = new Turns();
+  /** Uploads, which need the files that they began with. */
+  readonly fileUsers = new UnderWay();
+  private isSwitching = false;
   private readonly rebuilding = new SharedTask(() => this.indexing.run(() => this.index.rebuild()));
   private readonly merging = new SharedTask(() => this.merge());
 
   constructor(
     readonly files: CatalogFiles,
     private readonly index: LevelIndex,
+    private readonly isReadOnly: boolean,
     private readonly warn: (message: string) => void,
   ) {}
 
@@ -92,7 +96,7 @@ export class Catalog {
 
   /** Rows of an indexed table in key order. Fewer than the limit means that there are no more. */
   async range<T>(range: KeyRange): Promise<[key: string, value: T][]> {
-    if (!this.index.isOpen) await this.indexing.settled();
+    if (!this.index.isOpen || this.isSwitching) await this.indexing.settled();
     try {
       return await this.overlaidRange<T>(range);
     } catch (error) {
@@ -101,10 +105,32 @@ export class Catalog {
     }
   }
 
-  /** Reads every file through, and fails at the first damage. */
-  verify(): Promise<void> {
-    return this.indexing.run(async () => {
-      for (const file of this.files.chain) for await (const _ of this.files.read(file));
+  /** Reads both halves of every file. At damage it fails, after trying to write the catalog anew. */
+  async verify(): Promise<void> {
+    try {
+      await this.indexing.run(async () => {
+        for (const file of this.files.chain)
+          for await (const _ of this.files.read(file, { needsBoth: true }));
+      });
+    } catch (error) {
+      if (!this.isReadOnly) await this.merging.run();
+      throw error;
+    }
+  }
+
+  /** For a reader of a bucket: moves to the files that are in the directory now. No query sees a mixture. */
+  async follow(apply: (rows: Map<string, unknown>) => void): Promise<void> {
+    this.isSwitching = true;
+    await this.indexing.run(async () => {
+      try {
+        await this.files.load();
+        const rows = await readResident(this.files);
+        if (!(await this.index.catchUp())) await this.index.rebuild();
+        apply(rows);
+        await this.files.removeLeftovers();
+      } finally {
+        this.isSwitching = false;
+      }
     });
   }
 
@@ -133,7 +159,9 @@ export class Catalog {
     try {
       const full = await this.files.writeMerged();
       await this.files.syncNames();
-      await this.indexing.run(() => this.files.adopt(full));
+      const replaced = await this.indexing.run(async () => this.files.adopt(full));
+      await this.fileUsers.settled();
+      await this.files.remove(replaced);
     } catch (error) {
       this.warn(`cannot merge the catalog's files: ${errorMessage(error)}`);
     }
@@ -155,7 +183,7 @@ function* chunksOf(changes: Changes): Generator<Chunk> {
 export async function readResident(files: CatalogFiles): Promise<Map<string, unknown>> {
   const rows = new Map<string, unknown>();
   for (const file of files.chain) {
-    for await (const chunk of files.read(file, ChunkKind.resident)) {
+    for await (const chunk of files.read(file, { onlyKind: ChunkKind.resident })) {
       for (const [key, json] of chunk.rows) {
         if (json === "null") rows.delete(key);
         else rows.set(key, JSON.parse(json));

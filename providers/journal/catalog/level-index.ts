@@ -78,7 +78,7 @@ export class LevelIndex {
   /** Applying a file twice does no harm, so the marker need only come last. */
   private async apply(database: Database, chain: readonly CatalogFile[]): Promise<void> {
     for (const file of chain) {
-      for await (const { rows } of this.files.read(file, ChunkKind.indexed)) {
+      for await (const { rows } of this.files.read(file, { onlyKind: ChunkKind.indexed })) {
         const operations = rows.map(([key, json]) =>
           json === "null"
             ? { type: "del" as const, key }

@@ -3,6 +3,7 @@ import type { Log } from "../log/log.js";
 import { BLOCK_BYTES } from "../log/segment.js";
 import type { State } from "../luns/state.js";
 import type { MapReader } from "../map/map-reader.js";
+import type { SpaceBudget } from "../space-budget.js";
 import { SharedTask, Slicer, Turns } from "../tasks.js";
 import type { SpaceReport, StoreEvent } from "../types.js";
 import { isUnneeded, planPacks } from "./plan.js";
@@ -28,6 +29,8 @@ const WARNING_INTERVAL_MS = 60_000;
 
 export interface CollectorOptions extends SweeperOptions {
   readonly storeId: string;
+  /** For the whole store, wherever its files are. */
+  readonly budget: SpaceBudget;
   readonly log: Log;
   readonly state: State;
   readonly reader: MapReader;
@@ -105,6 +108,7 @@ export class Collector {
     if (this.turns.count > 0) return;
     const task = async (): Promise<void> => {
       this.slicer.throttled = !this.isUnderPressure;
+      await this.sweeper.removeWaiting();
       await this.retention.expire(this.options.log.now(), this.slicer);
       if (this.isDue) await this.collect(isQuiet ? "quiet" : "busy");
     };
@@ -200,6 +204,8 @@ export class Collector {
         await this.sweeper.repack(group, job);
     }
     await this.sweeper.removeWaiting();
+    // Evicted files wait for nothing here, but the bucket lets them go only after a checkpoint.
+    if (catalog.changeCount > 0 && this.options.uploads) await checkpointer.run();
     await budget.refresh();
     const report = survey.report;
     const neededBytes = report.liveBytes + report.snapshotBytes + report.historyBytes;

@@ -1,3 +1,4 @@
+import type { Completion } from "../../../protocol/block-device.js";
 import type { Catalog } from "../catalog/catalog.js";
 import { keys } from "../catalog/keys.js";
 import type { Checkpointer } from "../checkpointer.js";
@@ -12,12 +13,21 @@ import type { FileUse } from "./survey.js";
 /** Replaced files wait for a checkpoint; this many segments' worth are enough to ask for one. */
 const MAX_WAITING_SEGMENTS = 16;
 
+/** What the sweeper must know of a bucket. */
+export interface Uploads {
+  /** Whether the local file must stay for now. */
+  needs(segment: Segment): boolean;
+  /** Whether the local directory has room. After waiting for the result, ask again. */
+  admit(byteCount: number): Completion;
+}
+
 export interface SweeperOptions {
   readonly segments: Segments;
   readonly catalog: Catalog;
   readonly checkpointer: Checkpointer;
-  readonly budget: SpaceBudget;
+  readonly localBudget: SpaceBudget;
   readonly spares: Spares;
+  readonly uploads: Uploads | undefined;
 }
 
 /** Takes files out of the journal, in the order that a crash requires. */
@@ -28,20 +38,23 @@ export class Sweeper {
   constructor(private readonly options: SweeperOptions) {}
 
   drop({ file }: FileUse): void {
-    const { segments, catalog, budget } = this.options;
-    this.waiting.push({ segment: file.segment, closed: segments.remove(file) });
+    const { segments, catalog, localBudget: budget } = this.options;
+    const closed = segments.remove(file);
     catalog.put(keys.segment(file.segment.start), null);
+    if (!file.isLocal) return;
+    this.waiting.push({ segment: file.segment, closed });
     budget.transientBytes += segmentBytes(file.segment);
   }
 
   /** Does nothing if there is no room for the pack. */
   async repack(group: readonly FileUse[], job: PackJob): Promise<void> {
-    const { segments, catalog, budget, spares } = this.options;
+    const { segments, catalog, localBudget: budget, spares, uploads } = this.options;
     const sizeBytes = packedBytes(group);
     if (!budget.hasRoomFor(sizeBytes) || budget.transientBytes > MAX_WAITING_SEGMENTS * budget.segmentBytes) {
       await this.removeWaiting();
     }
     if (budget.usedBytes + sizeBytes > budget.roomBytes) await spares.discard();
+    for (let wait = uploads?.admit(sizeBytes); wait; wait = uploads?.admit(sizeBytes)) await wait;
     if (!budget.hasRoomToFree(sizeBytes)) return;
     budget.transientBytes += sizeBytes;
     try {
@@ -58,11 +71,13 @@ export class Sweeper {
 
   /** Until a checkpoint has forgotten them, the old files are where recovery would look for their blocks. */
   async removeWaiting(): Promise<void> {
-    const { segments, checkpointer, budget, spares } = this.options;
-    if (this.waiting.length === 0) return;
+    const { segments, checkpointer, localBudget: budget, spares, uploads } = this.options;
+    if (this.waiting.every(({ segment }) => uploads?.needs(segment))) return;
     await checkpointer.run();
-    for (let next = this.waiting.pop(); next; next = this.waiting.pop()) {
+    for (const next of [...this.waiting]) {
       const { segment, closed } = next;
+      if (uploads?.needs(segment)) continue;
+      this.waiting.splice(this.waiting.indexOf(next), 1);
       const file = { path: segments.pathOf(segment), sizeBytes: segmentBytes(segment) };
       const share = (segment.blockCount * BLOCK_BYTES) / budget.segmentBytes;
       await closed;

@@ -1,6 +1,6 @@
 import type { Completion } from "../../../protocol/block-device.js";
 import { DeviceError } from "../../../protocol/errors.js";
-import type { Pacer } from "../../disk/pacer.js";
+import { Pacer } from "../../disk/pacer.js";
 import { allEnded, appended } from "../tasks.js";
 import { blockAt, blockChecksum, extendChecksum, ZERO_BLOCK_CHECKSUM } from "./checksum.js";
 import type { Log } from "./log.js";
@@ -14,6 +14,9 @@ export interface BlockList {
 
 /** The only way from addresses to data that leaves the store: nothing passes unchecked. */
 export class CheckedBlocks {
+  /** Given blocks that could not be read, resolves to whether another copy is now in their place. */
+  mend: ((addresses: number[], failure: unknown) => Promise<boolean>) | undefined;
+
   constructor(private readonly log: Log) {}
 
   readOne(address: number, checksum: number, target: Buffer, pacer: Pacer): Completion {
@@ -22,7 +25,7 @@ export class CheckedBlocks {
   }
 
   /** Fills `target` from the list's entries, from `first` on, with one read for each run of addresses. */
-  read(list: BlockList, first: number, target: Buffer, pacer: Pacer): Completion {
+  read(list: BlockList, first: number, target: Buffer, pacer: Pacer, mayMend = true): Completion {
     const { addresses, checksums } = list;
     const end = first + target.length / BLOCK_BYTES;
     let expected = 0;
@@ -49,13 +52,12 @@ export class CheckedBlocks {
         if (reading) reads = appended(reads, reading);
       }
     } catch (error) {
-      if (!reads) throw error;
-      reads.push(Promise.reject(error));
+      reads = appended(reads, Promise.reject(error));
     }
     if (!reads && (!hasData || blockChecksum(target) === expected)) return undefined;
     // A live map may change while the reads are under way, so keep what was asked for.
     const asked = { addresses: addresses.slice(first, end), checksums: checksums.slice(first, end) };
-    return this.finish(reads ?? [], expected, asked, target);
+    return this.finish(reads ?? [], expected, asked, target, mayMend);
   }
 
   private async finish(
@@ -63,14 +65,23 @@ export class CheckedBlocks {
     expected: number,
     asked: BlockList,
     target: Buffer,
+    mayMend: boolean,
   ): Promise<void> {
-    await (reads.length === 1 ? reads[0] : allEnded(reads));
-    if (blockChecksum(target) === expected) return;
-    const address = asked.addresses.find(
+    let failure: unknown;
+    try {
+      await (reads.length === 1 ? reads[0] : allEnded(reads));
+      if (blockChecksum(target) === expected) return;
+    } catch (error) {
+      failure = error;
+    }
+    const bad = asked.addresses.filter(
       (entry, index) =>
         entry >= FIRST_ADDRESS && blockChecksum(blockAt(target, index)) !== asked.checksums[index],
-    )!;
-    const name = segmentName(this.log.segments.holding(address).segment);
-    throw new DeviceError("EIO", `block ${address} in journal file ${name} is damaged; run "retrolun scrub"`);
+    );
+    if (mayMend && (await this.mend?.([...bad], failure)))
+      return this.read(asked, 0, target, new Pacer(), false);
+    if (failure !== undefined) throw failure;
+    const name = segmentName(this.log.segments.holding(bad[0]!).segment);
+    throw new DeviceError("EIO", `block ${bad[0]} in journal file ${name} is damaged; run "retrolun scrub"`);
   }
 }

@@ -50,11 +50,13 @@ export class GroupCommit {
   }
 
   fail(cause: unknown): DeviceError {
-    if (!this.failure) {
-      const message = `the store stopped taking writes after an I/O error (${errorMessage(cause)}); mend the disk and restart`;
-      this.failure = new DeviceError("EIO", message, { cause });
-      this.onFailure(this.failure);
-    }
+    const message = `the store stopped taking writes after an I/O error (${errorMessage(cause)}); mend the disk and restart`;
+    return this.stop(new DeviceError("EIO", message, { cause }));
+  }
+
+  stop(failure: DeviceError): DeviceError {
+    if (!this.failure) this.onFailure(failure);
+    this.failure ??= failure;
     return this.failure;
   }
 

@@ -100,12 +100,13 @@ export class Log {
     return bytesInFile > 0 ? this.readBlocks(address, target.subarray(0, bytesInFile), pacer) : undefined;
   }
 
-  /** Ends the current segment, so that it can be collected or uploaded. */
-  seal(): void {
-    if (!this.growing) return;
+  /** Ends the current segment, so that it can be collected or uploaded. Returns where the next will start. */
+  seal(): number {
+    if (!this.growing) return this.nextStart;
     this.nextStart = this.growing.nextAddress + 1;
     this.queue.seal(this.growing);
     this.growing = undefined;
+    return this.nextStart;
   }
 
   /** The tail as it will be once what has been written is synced. */
@@ -124,8 +125,7 @@ export class Log {
   }
 
   private startSegment(first: LogRecord): GrowingSegment {
-    this.seal();
-    const start = this.nextStart;
+    const start = this.seal();
     // A record is never split, so a segment stretches to take its first one.
     const maxBlocks = Math.max(this.options.segmentBlocks(), first.blockCount);
     const usualAreaBytes = Math.min(maxBlocks * RECORD_AREA_BYTES_PER_BLOCK, MAX_RECORD_AREA_BYTES);

@@ -1,21 +1,28 @@
 import type { Completion } from "../../../protocol/block-device.js";
 import { DeviceError } from "../../../protocol/errors.js";
-import type { DiskFile } from "../../disk/disk.js";
 import type { Pacer } from "../../disk/pacer.js";
 import { ignore, UnderWay } from "../tasks.js";
 import { blockChecksum } from "./checksum.js";
 import { BLOCK_BYTES, RECORDS_POSITION, type Segment, segmentName } from "./segment.js";
 
+/** A local file, or an object in a bucket. */
+export interface ReadableFile {
+  read(target: Buffer, position: number): Promise<number>;
+  /** `undefined` if the bytes are not at hand. */
+  readNow(target: Buffer, position: number): number | undefined;
+  close(): Promise<void>;
+}
+
 /** A segment that is open for reading. */
 export class OpenSegment {
   private constructor(
     readonly segment: Segment,
-    readonly file: DiskFile,
+    readonly file: ReadableFile,
     /** A pack's addresses in rising order, less its start. */
     private readonly table: Uint32Array | undefined,
   ) {}
 
-  static async open(segment: Segment, file: DiskFile): Promise<OpenSegment> {
+  static async open(segment: Segment, file: ReadableFile): Promise<OpenSegment> {
     if (segment.tableChecksum === undefined) return new OpenSegment(segment, file, undefined);
     try {
       const table = new Uint32Array(segment.blockCount);
@@ -70,7 +77,9 @@ export class SegmentFile {
 
   constructor(
     readonly segment: Segment,
-    private readonly openFile: (file: SegmentFile) => Promise<DiskFile>,
+    /** Otherwise only the bucket has it. */
+    public isLocal: boolean,
+    private readonly openFile: (file: SegmentFile) => Promise<ReadableFile>,
   ) {}
 
   /** Reads consecutive addresses, unchecked. */
@@ -80,6 +89,7 @@ export class SegmentFile {
     if (startedAt === undefined) return this.readBlocksLater(address, target);
     this.recentlyUsed = true;
     const count = opened!.file.readNow(target, opened!.positionOf(address));
+    if (count === undefined) return this.readBlocksLater(address, target);
     pacer.finished(startedAt, count);
     if (count < target.length) throw unreadable(this.segment, "is cut short");
     return undefined;

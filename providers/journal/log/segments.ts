@@ -1,9 +1,9 @@
 import { join } from "node:path";
 import { DeviceError } from "../../../protocol/errors.js";
-import type { Disk, DiskFile } from "../../disk/disk.js";
+import type { Disk } from "../../disk/disk.js";
 import { ignore, storeClosed, UnderWay } from "../tasks.js";
 import { type Segment, segmentBytes, segmentName } from "./segment.js";
-import { SegmentFile } from "./segment-file.js";
+import { type ReadableFile, SegmentFile } from "./segment-file.js";
 
 /** An open pack keeps a table of up to 64 KiB, so this also bounds memory. */
 const MAX_OPEN_FILES = 512;
@@ -11,6 +11,9 @@ const MAX_OPEN_FILES = 512;
 /** The journal's files, in the order of both their addresses and their sequence numbers. */
 export class Segments {
   totalBytes = 0;
+  /** The part of that which only the bucket has. */
+  evictedBytes = 0;
+  openEvicted: ((segment: Segment) => Promise<ReadableFile>) | undefined;
   private readonly files: SegmentFile[] = [];
   private readonly open = new Set<SegmentFile>();
   private readonly closing = new UnderWay();
@@ -30,6 +33,10 @@ export class Segments {
     return this.files.slice(this.countBefore(startAddress), this.countBefore(endAddress));
   }
 
+  at(start: number): SegmentFile | undefined {
+    return this.between(start, start + 1)[0];
+  }
+
   holding(address: number): SegmentFile {
     const file = this.files[this.countBefore(address + 1) - 1];
     if (file && address < file.segment.end) return file;
@@ -47,16 +54,30 @@ export class Segments {
     return this.files[low];
   }
 
-  add(segment: Segment): void {
-    const file = new SegmentFile(segment, (opening) => this.openFile(opening));
+  add(segment: Segment, isLocal = true): void {
+    const file = new SegmentFile(segment, isLocal, (opening) => this.openFile(opening));
     this.files.splice(this.countBefore(segment.start), 0, file);
     this.totalBytes += segmentBytes(segment);
+    if (!isLocal) this.evictedBytes += segmentBytes(segment);
+  }
+
+  /** Removes the local copy of a file that is in the bucket. */
+  async evict(file: SegmentFile): Promise<void> {
+    file.isLocal = false;
+    try {
+      await this.closeFile(file);
+      await this.disk.remove(this.pathOf(file.segment));
+    } finally {
+      // Only now is the space free. If the collector has removed the file meanwhile, this evens out its sum.
+      this.evictedBytes += segmentBytes(file.segment);
+    }
   }
 
   /** Forgets the file at once; the promise says when nothing reads it any more. */
   remove(file: SegmentFile): Promise<void> {
     this.files.splice(this.countBefore(file.segment.start), 1);
     this.totalBytes -= segmentBytes(file.segment);
+    if (!file.isLocal) this.evictedBytes -= segmentBytes(file.segment);
     return this.closeFile(file);
   }
 
@@ -76,7 +97,7 @@ export class Segments {
     return low;
   }
 
-  private async openFile(file: SegmentFile): Promise<DiskFile> {
+  private async openFile(file: SegmentFile): Promise<ReadableFile> {
     if (this.closed) throw storeClosed();
     for (const other of this.open) {
       if (this.open.size < MAX_OPEN_FILES) break;
@@ -86,7 +107,7 @@ export class Segments {
       other.recentlyUsed = false;
     }
     this.open.add(file);
-    return this.disk.open(this.pathOf(file.segment), "read");
+    return file.isLocal ? this.disk.open(this.pathOf(file.segment), "read") : this.openEvicted!(file.segment);
   }
 
   private closeFile(file: SegmentFile): Promise<void> {

@@ -34,6 +34,7 @@ interface TailFile {
   /** From the start of the file to the end of its records. */
   readonly bytes: Buffer;
   readonly dataPosition: number | undefined;
+  readonly isOfLaterRun: boolean;
 }
 
 export interface RecoveredTail {
@@ -44,6 +45,8 @@ export interface RecoveredTail {
   readonly syncedSeq: number;
   /** Past every address that any file may use. */
   readonly nextStart: number;
+  /** There are files from a run that the catalog knows nothing of, so it has lost its newest part. */
+  readonly hasLaterRun: boolean;
 }
 
 /** Reads only. `known` is what the catalog says of the segment at the tail's start, if it existed then. */
@@ -70,7 +73,8 @@ export async function findTail(
     start = startAfter(segment);
   }
   if (known && segments.length === 0) start = startAfter(known);
-  return { segments, lastSeq, syncedSeq, nextStart: Math.max(start, (files.at(-1)?.start ?? 0) + 1) };
+  const nextStart = Math.max(start, (files.at(-1)?.start ?? 0) + 1);
+  return { segments, lastSeq, syncedSeq, nextStart, hasLaterRun: files.some((file) => file.isOfLaterRun) };
 }
 
 async function readTailFiles(disk: Disk, directory: string, tail: Tail): Promise<TailFile[]> {
@@ -86,7 +90,8 @@ async function readTailFiles(disk: Disk, directory: string, tail: Tail): Promise
       await file.read(bytes, 0);
       const header = decodeFileHeader("RLUN-LOG", bytes, path);
       const dataPosition = header?.salt === salt ? header.dataPosition : undefined;
-      files.push({ path, start, salt, bytes: bytes.subarray(0, dataPosition), dataPosition });
+      const isOfLaterRun = header?.number === start && header.salt !== salt;
+      files.push({ path, start, salt, bytes: bytes.subarray(0, dataPosition), dataPosition, isOfLaterRun });
     } finally {
       await file.close();
     }

@@ -16,6 +16,7 @@ export interface DeviceHost {
   readonly reader: MapReader;
   /** Whether the record may be appended now. After waiting for the result, ask again. */
   admit(record: LogRecord): Completion;
+  flushToBucket(): Promise<void>;
 }
 
 /** A change that is ready to append, with its blocks. */
@@ -72,7 +73,7 @@ export class LunDevice implements BlockDevice {
   }
 
   flush(): Completion {
-    return this.host.log.commits.sync();
+    return this.lun.info.flush === "remote" ? this.host.flushToBucket() : this.host.log.commits.sync();
   }
 
   async extents(offsetBytes: number, lengthBytes: number): Promise<Extent[]> {
@@ -82,7 +83,7 @@ export class LunDevice implements BlockDevice {
 
   async resize(sizeBytes: number): Promise<Moment> {
     const { seq, time } = await this.inTurn(() => this.planResize(sizeBytes));
-    await this.flush();
+    await this.host.log.commits.sync();
     return { seq, time };
   }
 

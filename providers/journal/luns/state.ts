@@ -68,7 +68,10 @@ export class State implements LunOwner {
     readonly spanLimits: SpanLimits,
   ) {}
 
+  /** Replaces everything. A device or point that is open keeps the content that it had. */
   load(rows: ReadonlyMap<string, unknown>): void {
+    for (const table of [this.byId, this.byName, ...this.tables.values()]) table.clear();
+    this.heldCount = 0;
     const rowsOf = <T>(table: string): T[] =>
       [...rows].flatMap(([key, row]) => (tableOf(key) === table ? [row as T] : []));
     for (const row of rowsOf<LunRow>("lun").sort((one, other) => one.id - other.id))

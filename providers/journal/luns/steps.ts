@@ -60,7 +60,8 @@ function applyStep(
     }
     case "configure": {
       const lun = state.named(step.name);
-      lun.update({ keepMs: step.keepMs ?? lun.info.keepMs, whenFull: step.whenFull ?? lun.info.whenFull });
+      const { keepMs = lun.info.keepMs, whenFull = lun.info.whenFull, flush } = step;
+      lun.update({ keepMs, whenFull, ...(flush && { flush }) });
       state.releasedMore = true;
       return undefined;
     }
@@ -101,7 +102,7 @@ function applyStep(
 
 function createLun(
   state: State,
-  { name, keepMs, whenFull }: LunSettings & { readonly name: string },
+  { name, keepMs, whenFull, flush }: LunSettings & { readonly name: string },
   root: Root,
   sizeBytes: number,
   moment: Moment,
@@ -113,6 +114,7 @@ function createLun(
     sizeBytes,
     keepMs,
     whenFull,
+    ...(flush && { flush }),
     createdTime: moment.time,
     deleted: false,
     ...(source && { origin: { lun: source.lun, seq: source.seq }, originId: source.lunId }),

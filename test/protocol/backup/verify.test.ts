@@ -2,15 +2,8 @@ import { createHash } from "node:crypto";
 import { describe, expect, it } from "vitest";
 import { BackupRepository } from "../../../protocol/backup/index.js";
 import { RetrolunError } from "../../../protocol/errors.js";
-import {
-  BLOCK,
-  expectContent,
-  MemoryStorage,
-  makeChain,
-  member,
-  newRepository,
-  readAll,
-} from "./fixtures.js";
+import { MemoryStorage } from "../../support/memory-storage.js";
+import { BLOCK, expectContent, makeChain, member, newRepository, readAll } from "./fixtures.js";
 
 describe("verify", () => {
   it("finds and names a flipped byte anywhere, and no read returns it", async () => {

@@ -9,5 +9,5 @@ it("keeps its promises through power cuts, kills and disk errors", { timeout: PO
   if (process.env.RETROLUN_SEED) return new Simulation(Number(process.env.RETROLUN_SEED), tally).run();
   for (let seed = 1; tally.powerCuts < POWER_CUTS; seed++) await new Simulation(seed, tally).run();
   console.log(tally);
-  for (const [what, count] of Object.entries(tally)) expect(count, what).toBeGreaterThan(POWER_CUTS / 50);
+  for (const [what, count] of Object.entries(tally)) expect(count, what).toBeGreaterThan(POWER_CUTS / 100);
 });

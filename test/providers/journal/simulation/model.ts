@@ -78,6 +78,8 @@ export class Model {
   /** The store may not lose these, to a power cut and to the death of its process. */
   durableSeq = 0;
   answeredSeq = 0;
+  /** Nor these, to the loss of the whole machine. */
+  bucketSeq = 0;
   /** By LUN, the latest time that has ever been outside its window. */
   readonly horizons = new Map<string, number>();
 

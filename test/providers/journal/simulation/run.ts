@@ -1,10 +1,13 @@
 import assert from "node:assert/strict";
+import { RetrolunError } from "../../../../protocol/errors.js";
 import type { Disk } from "../../../../providers/disk/disk.js";
 import { Store } from "../../../../providers/journal/index.js";
+import { MemoryStorage, unreliable } from "../../../support/memory-storage.js";
 import { Random } from "../../../support/random.js";
 import { type DiskStep, SimulatedDisk, systemError } from "../../../support/simulated-disk.js";
 import { MemoryDatabases } from "../memory-databases.js";
 import { Model } from "./model.js";
+import { withSeededTime } from "./seeded-timers.js";
 import { verifyStore } from "./verify.js";
 import { Workload } from "./workload.js";
 
@@ -32,6 +35,7 @@ export interface Tally {
   cutsInCollection: number;
   injectedErrors: number;
   lostRecords: number;
+  takeOvers: number;
 }
 
 export function newTally(): Tally {
@@ -42,6 +46,7 @@ export function newTally(): Tally {
     cutsInCollection: 0,
     injectedErrors: 0,
     lostRecords: 0,
+    takeOvers: 0,
   };
 }
 
@@ -56,6 +61,10 @@ export class Simulation {
   private readonly maxBytes: number | undefined;
   /** Whether everything answered must have survived, because the power has stayed on. */
   private wasKilled = false;
+  private readonly bucket: MemoryStorage | undefined;
+  /** The last machine is gone, and the next must start from the bucket. */
+  private isNewMachine = false;
+  private onRequest: (() => void) | undefined;
 
   constructor(
     private readonly seed: number,
@@ -65,20 +74,18 @@ export class Simulation {
     this.random = new Random(seed);
     this.disk = new SimulatedDisk(this.random);
     this.maxBytes = this.random.chance(0.2) ? 1_200_000 : undefined;
+    this.bucket = this.random.chance(0.2) ? new MemoryStorage() : undefined;
   }
 
-  async run(): Promise<void> {
-    // The store times its own I/O and slices its work by this clock, so a seed replays only if it is seeded too.
-    const { now } = performance;
-    let elapsedMs = 0;
-    performance.now = () => {
-      elapsedMs += Math.floor(elapsedMs / 500) % 4 === 3 ? 0.5 : 0.002;
-      return elapsedMs;
-    };
-    elapsedMs = this.random.pick([0, 1490, 1500]);
+  run(): Promise<void> {
+    return withSeededTime(this.random.pick([0, 1490, 1500]), () => this.liveAll());
+  }
+
+  private async liveAll(): Promise<void> {
     let life = 0;
     try {
       for (; life < LIVES_PER_SEED; life++) await this.live();
+      this.onRequest = undefined;
       const store = await this.open();
       this.checkPrefix(store);
       await verifyStore(
@@ -95,8 +102,6 @@ export class Simulation {
       throw new Error(`seed ${this.seed} failed in life ${life}; replay it with RETROLUN_SEED=${this.seed}`, {
         cause,
       });
-    } finally {
-      performance.now = now;
     }
   }
 
@@ -110,6 +115,12 @@ export class Simulation {
       cacheBytes: random.pick([64, 256, 4096]) * 1024,
       maxBytes: this.maxBytes,
       onEvent,
+      remote: this.bucket && {
+        storage: unreliable(this.bucket, () => this.onRequest?.()),
+        role: this.isNewMachine ? "take-over" : "writer",
+        localBytes: random.pick([900_000, 9_000_000]),
+        key: this.seed % 2 === 0 ? Buffer.alloc(32, 1) : undefined,
+      },
       tuning: {
         tickMs: 0,
         segmentBlocks: random.pick([8, 24]),
@@ -122,7 +133,13 @@ export class Simulation {
   private checkPrefix(store: Store): void {
     const { model } = this;
     const { seq } = store.status();
-    const owedSeq = this.wasKilled ? model.answeredSeq : model.durableSeq;
+    const owedSeq = this.isNewMachine
+      ? model.bucketSeq
+      : this.wasKilled
+        ? model.answeredSeq
+        : model.durableSeq;
+    if (this.isNewMachine) this.tally.takeOvers++;
+    this.isNewMachine = false;
     assert(
       seq >= owedSeq && seq <= model.seq,
       `recovered ${seq} records, not between ${owedSeq} and ${model.seq}`,
@@ -141,17 +158,20 @@ export class Simulation {
     const noteError = (error): void => {
       const isFull = this.maxBytes !== undefined && ["ENOSPC", "POINT_EXPIRED"].includes(error.reason);
       const isFault =
-        faults.expected && (["EIO", "ENOSPC"].includes(error.code) || error.reason === "STORE_DAMAGED");
+        faults.expected &&
+        (["EIO", "ENOSPC"].includes(error.code) ||
+          ["STORE_DAMAGED", "REMOTE_UNAVAILABLE"].includes(error.reason));
       if (!isFull && !isFault && error.code !== "ESHUTDOWN") faults.errors.push(error);
     };
     let store: Store | undefined;
     const arm = (): void => this.armFaults(errorRate, faults, () => store);
     const armsEarly = random.chance(0.25);
+    this.onRequest = undefined;
     if (armsEarly) arm();
     const background: Promise<unknown>[] = [];
     try {
       store = await this.open(({ level, message }) => {
-        if (level !== "info" && !faults.expected && !/full/.test(message))
+        if (level !== "info" && !faults.expected && !/full|no answer/.test(message))
           faults.errors.push(new Error(message));
       });
       this.checkPrefix(store);
@@ -185,6 +205,10 @@ export class Simulation {
     this.wasKilled &&= isKill;
     this.disk = isKill ? disk.afterKill() : disk.reboot();
     await this.changeIndex();
+    if (this.bucket?.keys("manifests/").length && random.chance(0.2)) {
+      this.disk = new SimulatedDisk(random);
+      this.isNewMachine = true;
+    }
   }
 
   private armFaults(
@@ -196,6 +220,13 @@ export class Simulation {
     const [target, maxCount] = random.pick(CUT_TARGETS);
     let remaining = random.between(1, maxCount);
     let fullSteps = 0;
+    const outageRate = random.pick([0, 0.05]);
+    this.onRequest = () => {
+      if (!random.chance(outageRate)) return;
+      faults.expected = true;
+      if (random.chance(0.2)) disk.cutPower();
+      throw new RetrolunError("REMOTE_UNAVAILABLE", "simulated outage");
+    };
     disk.beforeStep = ({ kind, path }) => {
       if ((target ?? kind) === kind && --remaining === 0) {
         faults.expected = true;

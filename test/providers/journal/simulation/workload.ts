@@ -51,6 +51,7 @@ export class Workload {
       [names.length / 2, () => this.deleteLun(name)],
       [3, async () => this.inBackground(this.store.collect())],
       [1, () => this.store.collect()],
+      [this.store.status().remote ? 6 : 0, async () => this.inBackground(this.sync())],
     ];
     let roll = random.next() * choices.reduce((sum, [weight]) => sum + weight, 0);
     for (const [weight, choice] of choices) {
@@ -139,6 +140,12 @@ export class Workload {
     })();
     if (this.random.chance(0.5)) this.inBackground(flushing);
     else await flushing;
+  }
+
+  private async sync(): Promise<void> {
+    const { answeredSeq } = this.model;
+    await this.store.sync();
+    this.model.bucketSeq = Math.max(this.model.bucketSeq, answeredSeq);
   }
 
   private async read(name: string): Promise<void> {

@@ -10,9 +10,10 @@ export interface ObjectPage {
 }
 
 /**
- * Where a repository keeps its objects. Keys are relative paths with "/" between their parts.
+ * Where a backup repository or a remote journal keeps its objects. Keys are relative paths with "/" between their parts.
  * A change is durable, and seen by every later `get` and `list` of any process, once it resolves.
- * One that is refused, for lack of rights or of space, fails with the reason CANNOT_WRITE.
+ * One that is refused, for lack of rights or of space, fails with the reason CANNOT_WRITE;
+ * a request that is worth repeating fails with REMOTE_UNAVAILABLE.
  */
 export interface ObjectStorage {
   /** For messages. */
@@ -29,6 +30,8 @@ export interface ObjectStorage {
   delete(key: string): Promise<void>;
   /** Removes what interrupted puts left below a prefix that ends in "/". Called only while nobody else writes backups. */
   removeLeftovers?(prefix: string): Promise<void>;
+  /** Fails the requests under way, and all later ones. */
+  close?(): void;
 }
 
 export async function* listObjects(storage: ObjectStorage, prefix: string): AsyncGenerator<StoredObject> {

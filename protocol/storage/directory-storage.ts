@@ -3,7 +3,7 @@ import { basename, dirname, join, resolve } from "node:path";
 import { writeAtomically } from "../atomic-file.js";
 import { errorCode, errorMessage, RetrolunError } from "../errors.js";
 import { syncDirectory } from "../filesystems/sync.js";
-import type { ObjectPage, ObjectStorage, StoredObject } from "./storage.js";
+import type { ObjectPage, ObjectStorage, StoredObject } from "./object-storage.js";
 
 const PAGE_OBJECTS = 1000;
 const DRAFT_NAME = /^\.retrolun-[0-9a-f]+\.partial$/;

@@ -2,9 +2,9 @@ import * as fs from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
 import { BackupRepository, DirectoryStorage } from "../../../protocol/backup/index.js";
-import { listObjects } from "../../../protocol/backup/storage.js";
+import { listObjects } from "../../../protocol/storage/object-storage.js";
 import { scratchDirectory } from "../../support/scratch.js";
-import { expectContent, MiB, makeChain } from "./fixtures.js";
+import { expectContent, MiB, makeChain } from "../backup/fixtures.js";
 
 describe("DirectoryStorage", () => {
   it("puts, gets ranges and deletes, closed to other users", async () => {

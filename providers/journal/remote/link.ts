@@ -1,0 +1,19 @@
+import type { Completion } from "../../../protocol/block-device.js";
+import type { Segment } from "../log/segment.js";
+import type { RemoteStatus } from "../types.js";
+
+export const DEFAULT_INTERVAL_MS = 5000;
+
+/** A store's side of its bucket, as the writer or as a reader. */
+export interface Link {
+  status(): RemoteStatus;
+  /** Call several times an interval. */
+  tick(): void;
+  sync(signal?: AbortSignal): Promise<void>;
+  /** As `CheckedBlocks.mend`. */
+  mend(addresses: number[], failure: unknown): Promise<boolean>;
+  /** As `Uploads`. */
+  needs(segment: Segment): boolean;
+  admit(byteCount: number): Completion;
+  settled(): Promise<void>;
+}
