@@ -1,0 +1,8 @@
+#!/usr/bin/env bash
+# `npm run bench [-- --help]`
+source "$(dirname "$0")/setup.sh"
+
+install_npm_packages
+install_debian_packages fio nbdkit qemu-utils libnbd-bin openssl
+build
+exec node dist/scripts/bench/main.js "$@"

@@ -1,0 +1,7 @@
+import type { Suite } from "../row.js";
+import { history } from "./history.js";
+import { memory } from "./memory.js";
+import { scale } from "./scale.js";
+import { speed } from "./speed.js";
+
+export const SUITES: readonly Suite[] = [speed, memory, history, scale];
