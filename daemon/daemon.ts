@@ -49,6 +49,7 @@ export class Daemon {
     try {
       await daemon.load();
       await daemon.listen(sockets, tls);
+      daemon.services.scheduler.start(daemon.services.stopping.signal);
     } catch (error) {
       await daemon.close();
       throw error;

@@ -8,7 +8,11 @@ import { Annotations } from "./exports/annotations.js";
 import { JournalLuns } from "./exports/journal-luns.js";
 import { Leases } from "./exports/leases.js";
 import { Namespace } from "./exports/namespace.js";
+import { Scheduler } from "./history/scheduler.js";
+import { Versions } from "./history/versions.js";
 import type { Logger } from "./log.js";
+import { Dependencies } from "./restore/dependencies.js";
+import { VirtualLus } from "./restore/virtual-lus.js";
 import type { DaemonSettings } from "./settings.js";
 
 /** The parts of a daemon that handlers work with. A new feature adds its part here. */
@@ -27,6 +31,10 @@ export class Services {
   readonly masks: Masks;
   readonly policy: Policy;
   readonly leases: Leases;
+  readonly versions: Versions;
+  readonly scheduler: Scheduler;
+  readonly virtuals: VirtualLus;
+  readonly dependencies: Dependencies;
 
   constructor(
     readonly settings: DaemonSettings,
@@ -39,6 +47,11 @@ export class Services {
     this.masks = new Masks(this.annotations);
     this.policy = new Policy(this.marks, this.masks);
     this.leases = new Leases(this.hosts, this.policy);
+    this.versions = new Versions(store, this.annotations);
+    this.scheduler = new Scheduler(this);
+    this.virtuals = new VirtualLus(store);
+    this.dependencies = new Dependencies(store);
     this.namespace.add(new JournalLuns(store));
+    this.namespace.add(this.virtuals);
   }
 }

@@ -48,3 +48,8 @@ export function flagList(flags: Record<string, boolean>): string {
     .filter((label) => flags[label])
     .join(", ");
 }
+
+/** For long output that holds no user's text: waits until the reader has taken it. */
+export function print(text: string): Promise<void> {
+  return new Promise((resolve) => process.stdout.write(text, () => resolve()));
+}

@@ -1,11 +1,17 @@
 import { Command } from "commander";
 import { VERSION } from "../version.js";
 import { addAccessCommands } from "./access.js";
+import { addBookmarkCommands } from "./bookmark.js";
+import { addDependencyCommands } from "./dependency.js";
+import { addHistoryCommands } from "./history.js";
 import { addLunCommands } from "./lun.js";
 import { printLines } from "./output.js";
+import { addScheduleCommands } from "./schedule.js";
 import { addServeCommand } from "./serve.js";
 import { addSnapshotCommands } from "./snapshot.js";
 import { addStatusCommands } from "./status.js";
+import { addTimelineCommands } from "./timeline.js";
+import { addVirtualCommands } from "./virtual.js";
 
 const EXAMPLES = `
 Examples:
@@ -40,5 +46,11 @@ export function createProgram(): Command {
   addLunCommands(program);
   addAccessCommands(program);
   addSnapshotCommands(program);
+  addHistoryCommands(program);
+  addTimelineCommands(program);
+  addBookmarkCommands(program);
+  addScheduleCommands(program);
+  addVirtualCommands(program);
+  addDependencyCommands(program);
   return program;
 }

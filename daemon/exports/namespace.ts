@@ -43,7 +43,11 @@ export interface ExportKind {
 
 export function snapshotOf(target: Target, name: string): Subject | undefined {
   const id = target.snapshotId(name);
-  if (id === undefined) return undefined;
+  return id === undefined ? undefined : snapshotSubject(target, name, id);
+}
+
+/** Also for a snapshot that is yet to be committed, so that it can be born with its marks and masks. */
+export function snapshotSubject(target: Subject, name: string, id: string): Subject {
   return { name: `${target.name}@${name}`, id: `${target.id}@${name}/${id}`, parent: target };
 }
 

@@ -1,13 +1,23 @@
 import type { methods } from "../../protocol/control/methods/index.js";
 import type { Handlers } from "../control/context.js";
 import { accessHandlers } from "./access.js";
+import { bookmarkHandlers } from "./bookmark.js";
+import { dependencyHandlers } from "./dependency.js";
+import { historyHandlers } from "./history.js";
 import { lunHandlers } from "./lun.js";
+import { scheduleHandlers } from "./schedule.js";
 import { snapshotHandlers } from "./snapshot.js";
 import { statusHandlers } from "./status.js";
+import { virtualHandlers } from "./virtual.js";
 
 export const handlers: Handlers<typeof methods> = {
   ...statusHandlers,
   ...lunHandlers,
   ...accessHandlers,
   ...snapshotHandlers,
+  ...historyHandlers,
+  ...bookmarkHandlers,
+  ...scheduleHandlers,
+  ...virtualHandlers,
+  ...dependencyHandlers,
 };

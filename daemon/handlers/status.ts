@@ -7,6 +7,7 @@ import { isoTime } from "../../protocol/control/time.js";
 import { formatNbdUri } from "../../protocol/nbd/index.js";
 import type { SpaceReport } from "../../providers/journal/index.js";
 import type { Handlers } from "../control/context.js";
+import { withoutImagePrefix } from "../restore/virtual-lus.js";
 import type { DaemonSettings } from "../settings.js";
 import { VERSION } from "../version.js";
 
@@ -52,7 +53,12 @@ export const statusHandlers: Handlers<typeof statusMethods> = {
 
   async scrub(_, { store }) {
     const report = await store.scrub();
-    return { ok: report.damage.length === 0 && report.problems.length === 0, ...report };
+    const damage = report.damage.map((range) => ({
+      ...range,
+      lun: withoutImagePrefix(range.lun),
+      point: withoutImagePrefix(range.point),
+    }));
+    return { ok: damage.length === 0 && report.problems.length === 0, ...report, damage };
   },
 
   async uri({ point }, { store, namespace, settings, listening }) {

@@ -64,3 +64,8 @@ function fromLocal(wall: number, text: string): number {
   const problem = times.length === 0 ? "was skipped" : "came twice";
   throw invalid(`local time ${quote(text)} ${problem} when the clocks changed; add an offset, like +01:00`);
 }
+
+/** Which of `count` equal slices of a range of time holds a time within it. */
+export function sliceOf(time: number, from: number, to: number, count: number): number {
+  return Math.min(count - 1, Math.floor(((time - from) / Math.max(1, to - from)) * count));
+}

@@ -1,10 +1,15 @@
 import type { z } from "zod";
 import { invalid } from "../text.js";
 import { accessMethods } from "./access.js";
+import { bookmarkMethods } from "./bookmark.js";
+import { dependencyMethods } from "./dependency.js";
+import { historyMethods } from "./history.js";
 import { lunMethods } from "./lun.js";
+import { scheduleMethods } from "./schedule.js";
 import { explain, type Method, wording } from "./schema.js";
 import { snapshotMethods } from "./snapshot.js";
 import { statusMethods } from "./status.js";
+import { virtualMethods } from "./virtual.js";
 
 /** Every control method. Clients import only the types, so that they start without zod. */
 export const methods = {
@@ -12,6 +17,11 @@ export const methods = {
   ...lunMethods,
   ...accessMethods,
   ...snapshotMethods,
+  ...historyMethods,
+  ...bookmarkMethods,
+  ...scheduleMethods,
+  ...virtualMethods,
+  ...dependencyMethods,
 };
 
 export type MethodName = keyof typeof methods;
