@@ -24,8 +24,13 @@ async function scattered(server: Server, bench: Bench): Promise<void> {
   await flushed(server.uri, { ...RANDOM_WRITE, size: bench.settings.sizeBytes, randrepeat: 0, randseed: 2 });
 }
 
-function writing(job: FioJob, multiple = 1): Pick<Comparison, "prepare" | "run"> {
-  return { prepare: filled, run: ({ uri }, bench) => timed(bench, uri, job, multiple) };
+/** The fill leaves the peers' files in large cache pages, which slow small writes and inflate their counts. */
+function writing(job: FioJob, multiple = 1): Pick<Comparison, "prepare" | "beforeRun" | "run"> {
+  return {
+    prepare: filled,
+    beforeRun: ({ directory }) => evict(directory),
+    run: ({ uri }, bench) => timed(bench, uri, job, multiple),
+  };
 }
 
 function reading(job: FioJob): Pick<Comparison, "prepare" | "beforeRun" | "run" | "readOnly"> {
@@ -99,6 +104,8 @@ const comparisons: Comparison[] = [
     target: 1.5,
     transport: "tcp",
     ...writing({ rw: "randrw", rwmixread: 70, bs: "4k", iodepth: 8, numjobs: 4 }),
+    beforeRun: ({ uri, directory }, { settings }) =>
+      evict(directory).then(() => fio(uri, { ...RANDOM_READ, size: settings.sizeBytes })),
     more: (runs) => [
       {
         title: "70/30 mix, 99th percentile latency",
