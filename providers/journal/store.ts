@@ -156,11 +156,11 @@ export class Store {
     return this.call(async () => {
       const { state, history, catalog, log } = this.engine;
       const lun = state.named(name);
-      const oldestSeq = lun.info.deleted ? Infinity : (await history.oldest(lun)).seq;
       const beforeSeq = Math.min(page.beforeSeq ?? Infinity, log.seq + 1);
       return findBookmarks(catalog, lun, {
         attributes,
-        oldestSeq,
+        windowStart: log.now() - lun.info.keepMs,
+        oldestSeq: async () => (await history.oldest(lun)).seq,
         beforeSeq,
         limit: page.limit ?? DEFAULT_PAGE_LIMIT,
       });

@@ -186,6 +186,7 @@ export class Collector {
     // Recovery replays what came after the last checkpoint, so only earlier files may change.
     const { seq, tail } = checkpointer.head;
     const survey = new Survey(log, state, catalog, slicer);
+    state.surveyedImages = new WeakSet(state.openImages);
     await reader.underWay.settled();
     await log.queue.settled();
     const toleratedShare = Math.min(

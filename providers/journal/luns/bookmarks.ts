@@ -32,8 +32,9 @@ export async function bookmarkAt(
 export interface BookmarkQuery {
   readonly attributes: Attributes;
   readonly beforeSeq: number;
-  /** Earlier ones count only if they are pinned. */
-  readonly oldestSeq: number;
+  /** Where the window begins. Finding its first record takes a replay, so that is asked only if need be. */
+  readonly windowStart: number;
+  oldestSeq(): Promise<number>;
   readonly limit: number;
 }
 
@@ -47,6 +48,7 @@ export async function findBookmarks(catalog: Catalog, lun: Lun, query: BookmarkQ
   const indexes = wanted.map(([key, value]) => prefixes.attribute(id, key, value));
   const found: Bookmark[] = [];
   let { beforeSeq } = query;
+  let oldestSeq: number | undefined;
   for (let turn = 0; ; turn++) {
     const prefix = indexes[turn % indexes.length] ?? prefixes.bookmark(id);
     const limit = Math.min(MAX_BATCH_ROWS, FIRST_BATCH_ROWS * (turn + 1));
@@ -59,9 +61,13 @@ export async function findBookmarks(catalog: Catalog, lun: Lun, query: BookmarkQ
     for (const [key, value] of batch) {
       beforeSeq = seqOf(key);
       const pinned = lun.pins.has(beforeSeq);
-      if (!pinned && beforeSeq < query.oldestSeq) continue;
+      if (!pinned && (lun.info.deleted || beforeSeq < (oldestSeq ?? lun.floor.seq))) continue;
       const row = wanted.length === 0 ? value : await bookmarkAt(catalog, id, beforeSeq);
       if (!row || !wanted.every(([attribute, text]) => row.attributes[attribute] === text)) continue;
+      if (!pinned && row.time <= query.windowStart) {
+        oldestSeq ??= await query.oldestSeq();
+        if (row.seq < oldestSeq) continue;
+      }
       if (found.push({ ...row, lun: name, pinned }) >= query.limit) return found;
     }
     if (batch.length < limit) return found;

@@ -67,9 +67,7 @@ export class History {
     const spans = new Spans(this.catalog, lun);
     const { changed } = lun;
     const windowStart = head.time - lun.info.keepMs;
-    if ("time" in bound ? bound.time < windowStart : bound.seq < (await this.oldest(lun)).seq) {
-      throw await this.expired(lun, bound);
-    }
+    if ("time" in bound && bound.time < windowStart) throw await this.expired(lun, bound);
     let image: Image | undefined;
     try {
       if (isWithin(changed, bound)) image = { ...head, ...changed };
@@ -77,9 +75,13 @@ export class History {
     } catch (error) {
       if (isWithin(lun.floor, bound)) throw error;
     }
-    // The collector may have passed it meanwhile.
-    if (!image || (image.root !== head.root && image.seq < lun.floor.seq))
-      throw await this.expired(lun, bound);
+    if (!image) throw await this.expired(lun, bound);
+    if (!isWithin(changed, bound)) {
+      const mayBeTooOld = "seq" in bound && image.time <= windowStart;
+      const oldestSeq = mayBeTooOld ? (await this.oldest(lun)).seq : 0;
+      // The floor last, since the collector may have passed the point meanwhile.
+      if (image.seq < Math.max(oldestSeq, lun.floor.seq)) throw await this.expired(lun, bound);
+    }
     return pin("seq" in bound ? { ...image, seq: bound.seq } : image);
   }
 

@@ -60,6 +60,7 @@ export class OpenPoint implements Point {
   flush(): undefined {}
 
   close(): void {
-    if (this.state.openImages.delete(this.pin)) this.state.releasedMore = true;
+    const { state, pin } = this;
+    if (state.openImages.delete(pin) && state.surveyedImages.has(pin)) state.releasedMore = true;
   }
 }

@@ -54,6 +54,8 @@ export class State implements LunOwner {
   readonly byName = new Map<string, Lun>();
   /** What open points hold. Never stored. */
   readonly openImages = new Set<Image>();
+  /** Those that the last collection saw. Only their closing can free what it had to keep. */
+  surveyedImages = new WeakSet<Image>();
   nextLunId = 1;
   /** Snapshots and pinned bookmarks. */
   heldCount = 0;

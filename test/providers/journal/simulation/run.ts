@@ -64,6 +64,9 @@ export class Simulation {
   private readonly bucket: MemoryStorage | undefined;
   /** The last machine is gone, and the next must start from the bucket. */
   private isNewMachine = false;
+  /** The last life was killed just before a directory sync. The worst that can follow is a cut in recovery. */
+  private hasUnsyncedNames = false;
+  private cutKind: DiskStep["kind"] | undefined;
   private onRequest: (() => void) | undefined;
 
   constructor(
@@ -165,7 +168,8 @@ export class Simulation {
     };
     let store: Store | undefined;
     const arm = (): void => this.armFaults(errorRate, faults, () => store);
-    const armsEarly = random.chance(0.25);
+    const armsEarly = random.chance(this.hasUnsyncedNames ? 0.8 : 0.2);
+    this.cutKind = undefined;
     this.onRequest = undefined;
     if (armsEarly) arm();
     const background: Promise<unknown>[] = [];
@@ -200,7 +204,8 @@ export class Simulation {
       if (disk.powered) model.durableSeq = model.seq;
     }, noteError);
     if (faults.errors.length > 0) throw faults.errors[0];
-    const isKill = random.chance(0.22);
+    const isKill = random.chance(this.cutKind === "syncDirectory" && !this.hasUnsyncedNames ? 0.5 : 0.12);
+    this.hasUnsyncedNames = isKill && this.cutKind === "syncDirectory";
     if (!disk.powered) tally[isKill ? "kills" : "powerCuts"]++;
     this.wasKilled &&= isKill;
     this.disk = isKill ? disk.afterKill() : disk.reboot();
@@ -217,7 +222,7 @@ export class Simulation {
     currentStore: () => Store | undefined,
   ): void {
     const { random, disk, tally } = this;
-    const [target, maxCount] = random.pick(CUT_TARGETS);
+    const [target, maxCount] = this.hasUnsyncedNames ? ["syncDirectory", 4] : random.pick(CUT_TARGETS);
     let remaining = random.between(1, maxCount);
     let fullSteps = 0;
     const outageRate = random.pick([0, 0.05]);
@@ -230,6 +235,7 @@ export class Simulation {
     disk.beforeStep = ({ kind, path }) => {
       if ((target ?? kind) === kind && --remaining === 0) {
         faults.expected = true;
+        this.cutKind = kind;
         if (!currentStore()) tally.cutsInRecovery++;
         else if (currentStore()!.status().collecting) tally.cutsInCollection++;
         return disk.cutPower();
