@@ -181,7 +181,7 @@ export class Simulation {
       this.checkPrefix(store);
       await verifyStore(store, model, random, 0.08, this.maxBytes !== undefined);
       if (!armsEarly) arm();
-      const maxBurst = errorRate > 0 || this.maxBytes ? 1 : 5;
+      const maxBurst = errorRate > 0 || this.maxBytes || this.bucket ? 1 : 5;
       const workload = new Workload(store, model, random, maxBurst, (task) =>
         background.push(task.catch(noteError)),
       );
