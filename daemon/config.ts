@@ -4,7 +4,7 @@ import { buffer } from "node:stream/consumers";
 import { parse, TomlError } from "smol-toml";
 import { z } from "zod";
 import { explain, name, parsedBy, size, wording } from "../protocol/control/methods/schema.js";
-import { errorMessage, RetrolunError } from "../protocol/errors.js";
+import { errorCode, errorMessage, RetrolunError } from "../protocol/errors.js";
 import { type DaemonSettings, parseListen } from "./settings.js";
 
 const MAX_CONFIG_BYTES = 1024 * 1024;
@@ -47,6 +47,8 @@ export async function readConfig(path: string): Promise<Partial<DaemonSettings>>
   try {
     document = parse(await readText(path));
   } catch (error) {
+    if (errorCode(error) === "ERR_ENCODING_INVALID_ENCODED_DATA")
+      throw refuse("it is not UTF-8; save it as that");
     if (!(error instanceof TomlError))
       throw refuse(`cannot read it (${errorMessage(error)}); check --config`);
     throw refuse(`line ${error.line}, column ${error.column}: ${error.message.split("\n")[0]}`);

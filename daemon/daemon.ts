@@ -26,7 +26,10 @@ export class Daemon {
     const warn = limitedWarnings(services.log);
     this.nbd = new NbdServer({
       exports: new Gate(services, warn),
-      onProblem: (peer, message) => warn(`client ${describePeer(peer)}: ${message}`),
+      onProblem: (peer, message) => {
+        // The gate has logged that refusal already, with its cause.
+        if (message !== "refused: no such export") warn(`client ${describePeer(peer)}: ${message}`);
+      },
     });
     this.control = new ControlServer(services);
   }

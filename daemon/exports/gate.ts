@@ -53,10 +53,22 @@ export class Gate implements NbdExports {
     const known = hosts.of(peer);
     if (!policy.admits(request, known)) return refuse(adviceFor(this.services, request, peer, known));
     const { readOnly } = policy.judge(request, known);
-    const lease: Lease = { peer, target, request, live, readOnly, usesHistory: false, revoked: false };
+    const anchor = leases.anchor(peer, target, text, point.selector);
+    const lease: Lease = {
+      peer,
+      target,
+      request,
+      live,
+      anchor,
+      readOnly,
+      usesHistory: false,
+      revoked: false,
+    };
     leases.all.add(lease);
     try {
-      return this.exportOf(lease, target, await target.open(point.selector));
+      const content = await target.open(anchor?.selector ?? point.selector);
+      if (anchor && content.seq !== undefined) anchor.selector = { kind: "seq", seq: content.seq };
+      return this.exportOf(lease, target, content);
     } catch (error) {
       leases.all.delete(lease);
       refuse(errorMessage(error));

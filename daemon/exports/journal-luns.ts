@@ -40,6 +40,7 @@ export class JournalLuns implements ExportKind {
     return {
       device: point ?? store.device(name),
       writable: !point,
+      seq: point?.seq,
       ...(point && { description: `${name} at record ${point.seq}, ${isoTime(point.time)}` }),
       async changesSince(snapshot): Promise<MetaContext> {
         const base = await store.openPoint(name, { kind: "snapshot", name: snapshot });

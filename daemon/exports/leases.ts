@@ -1,9 +1,19 @@
+import type { Selector } from "../../protocol/control/points.js";
 import { counted } from "../../protocol/control/text.js";
 import { RetrolunError } from "../../protocol/errors.js";
 import type { NbdConnection, NbdPeer } from "../../protocol/nbd/index.js";
 import { describePeer, type Hosts } from "../access/hosts.js";
 import type { Policy, Request } from "../access/policy.js";
 import type { Subject } from "./namespace.js";
+
+/** How long a client has to open the rest of its connections to a moving point. */
+const ANCHOR_MS = 5000;
+
+export interface Anchor {
+  readonly exportName: string;
+  readonly sinceMs: number;
+  selector: Selector;
+}
 
 /** One client's hold on one export, from the moment that it is admitted, still in the handshake. */
 export interface Lease {
@@ -12,6 +22,8 @@ export interface Lease {
   readonly request: Request;
   /** It has the present content, not a point. */
   readonly live: boolean;
+  /** For a point whose name moves with time: what it meant when the client first asked. */
+  anchor?: Anchor;
   /** It has a dirty bitmap, and so lasts only as long as its right to history. */
   usesHistory: boolean;
   readOnly: boolean;
@@ -36,6 +48,20 @@ export class Leases {
       (lease): lease is Lease & { connection: NbdConnection } =>
         lease.connection !== undefined && (name === undefined || lease.target.name === name),
     );
+  }
+
+  /**
+   * `db@time:-5m` means other bytes a moment later, yet a client like nbdcopy reads it over several
+   * connections. Those that one address opens together therefore share the first one's meaning.
+   */
+  anchor(peer: NbdPeer, target: Subject, exportName: string, selector: Selector): Anchor | undefined {
+    if (selector.kind !== "time" && selector.kind !== "bookmark") return undefined;
+    const nowMs = performance.now();
+    for (const { anchor, ...lease } of this.all) {
+      if (anchor?.exportName !== exportName || nowMs - anchor.sinceMs > ANCHOR_MS) continue;
+      if (lease.peer.address === peer.address && lease.target.id === target.id) return anchor;
+    }
+    return { exportName, sinceMs: nowMs, selector };
   }
 
   /** What must end before the export can be opened, if anything. */

@@ -18,6 +18,8 @@ export interface Content {
   readonly device: BlockDevice;
   readonly writable: boolean;
   readonly description?: string;
+  /** For a point: its place in the journal. */
+  readonly seq?: number;
   /** The ranges that differ from a snapshot of the same export. Lives until `close`. */
   changesSince?(snapshot: string): Promise<MetaContext>;
   close?(): void;

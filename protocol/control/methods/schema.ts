@@ -57,7 +57,8 @@ export function explain(schema: z.ZodType, error: z.ZodError): string {
   const place = issue.path.length > 0 ? `${z.core.toDotPath(issue.path)}: ` : "";
   if (issue.code === "invalid_key") return `${place}${issue.issues[0]?.message}`;
   if (issue.code !== "unrecognized_keys") return `${place}${issue.message}`;
-  const known = !place && schema instanceof z.ZodObject ? Object.keys(schema.shape).join(", ") : "";
+  const input = schema instanceof z.ZodPipe ? schema.in : schema;
+  const known = !place && input instanceof z.ZodObject ? Object.keys(input.shape).join(", ") : "";
   return `${place}unknown key ${quote(issue.keys[0]!)}${known && `; the keys are ${known}`}`;
 }
 
