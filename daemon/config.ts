@@ -3,11 +3,20 @@ import { dirname, resolve } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { parse, TomlError } from "smol-toml";
 import { z } from "zod";
-import { explain, name, parsedBy, size, wording } from "../protocol/control/methods/schema.js";
+import { dataDirectory } from "../protocol/control/location.js";
+import { duration, explain, name, parsedBy, size, wording } from "../protocol/control/methods/schema.js";
 import { errorCode, errorMessage, RetrolunError } from "../protocol/errors.js";
-import { type DaemonSettings, parseListen } from "./settings.js";
+import { type DaemonSettings, parseListen, parseListenWithPort } from "./settings.js";
 
 const MAX_CONFIG_BYTES = 1024 * 1024;
+
+type CamelCased<K> = K extends `${infer Head}-${infer Rest}` ? `${Head}${Capitalize<Rest>}` : K;
+
+/** The file spells its keys as the flags are spelled. */
+function camelCased<T extends object>(table: T): { [K in keyof T as CamelCased<K>]: T[K] } {
+  const camel = (key: string): string => key.replace(/-(.)/g, (_, letter) => letter.toUpperCase());
+  return Object.fromEntries(Object.entries(table).map(([key, value]) => [camel(key), value])) as never;
+}
 
 /** Relative paths count from `directory`. */
 function configSchema(directory: string): z.ZodType<Partial<DaemonSettings>> {
@@ -24,6 +33,19 @@ function configSchema(directory: string): z.ZodType<Partial<DaemonSettings>> {
       "cache-size": size,
       luns: z.record(name, size),
       tls: z.strictObject({ cert: path, key: path, ca: path, optional: z.boolean() }).partial(),
+      remote: z
+        .strictObject({
+          url: z.string(),
+          "read-only": z.boolean(),
+          "local-size": size,
+          "upload-interval": duration,
+          compress: z.boolean(),
+          "key-file": path,
+        })
+        .partial()
+        .transform(camelCased),
+      "metrics-listen": z.string().transform(parsedBy(parseListenWithPort)),
+      "console-listen": z.string().transform(parsedBy(parseListenWithPort)),
       log: z
         .strictObject({
           level: z.enum(["debug", "info", "warn", "error", "silent"]),
@@ -32,10 +54,8 @@ function configSchema(directory: string): z.ZodType<Partial<DaemonSettings>> {
         .partial(),
     })
     .partial()
-    .transform(({ "max-size": maxSize, "cache-size": cacheSize, luns, ...rest }) => ({
-      ...rest,
-      maxSize,
-      cacheSize,
+    .transform(({ luns, ...rest }) => ({
+      ...camelCased(rest),
       luns: luns && Object.entries(luns).map(([name, size]) => ({ name, size })),
     }));
 }
@@ -82,6 +102,15 @@ export function mergeSettings(
     ...over(config, flags),
     luns: [...luns.values()],
     tls: over(config.tls, flags.tls),
+    remote: over(config.remote, flags.remote),
     log: over(config.log, flags.log),
   };
+}
+
+export async function readSettings(
+  flags: Partial<DaemonSettings>,
+  configPath: string | undefined,
+): Promise<DaemonSettings> {
+  const merged = mergeSettings(configPath === undefined ? {} : await readConfig(configPath), flags);
+  return { ...merged, data: dataDirectory(merged.data) };
 }

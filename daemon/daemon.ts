@@ -1,4 +1,3 @@
-import { join } from "node:path";
 import { socketPath } from "../protocol/control/location.js";
 import { formatSize } from "../protocol/control/values.js";
 import { errorMessage, RetrolunError } from "../protocol/errors.js";
@@ -13,6 +12,7 @@ import { Gate } from "./exports/gate.js";
 import { type Logger, limitedWarnings } from "./log.js";
 import { Services } from "./services.js";
 import { type DaemonSettings, loadTls } from "./settings.js";
+import { storeOptions } from "./store-options.js";
 import { checkDocumentFormat } from "./table.js";
 import { VERSION } from "./version.js";
 
@@ -38,13 +38,11 @@ export class Daemon {
   static async start(settings: DaemonSettings, log: Logger, clock?: Clock): Promise<Daemon> {
     const sockets = { nbd: socketPath(settings.data, "nbd"), control: socketPath(settings.data, "control") };
     const tls = await loadTls(settings.tls);
-    const directory = join(settings.data, "store");
+    const options = await storeOptions(settings);
     await prepareDirectory(settings.data);
-    await prepareDirectory(directory);
+    await prepareDirectory(options.directory);
     const store = await Store.open({
-      directory,
-      maxBytes: settings.maxSize,
-      cacheBytes: settings.cacheSize,
+      ...options,
       onEvent: ({ level, message }) => log[level](message),
       clock,
     });
@@ -52,7 +50,8 @@ export class Daemon {
     try {
       await daemon.load();
       await daemon.listen(sockets, tls);
-      daemon.services.scheduler.start(daemon.services.stopping.signal);
+      if (!store.readOnly) daemon.services.scheduler.start(daemon.services.stopping.signal);
+      for (const part of daemon.services.parts) part.ready?.();
     } catch (error) {
       await daemon.close();
       throw error;
@@ -69,6 +68,7 @@ export class Daemon {
   private async load(): Promise<void> {
     const { store, annotations, settings, log } = this.services;
     await checkDocumentFormat(store);
+    for (const part of this.services.parts) await part.load?.();
     await annotations.tidy();
     const session = new Session(this.services, { name: "serve" });
     for (const { name, size } of settings.luns ?? []) {
@@ -95,6 +95,7 @@ export class Daemon {
       if ("port" in bound) listening.push(bound);
     }
     await listenPrivately(sockets.nbd, () => this.nbd.listen({ path: sockets.nbd }));
+    for (const part of this.services.parts) await part.listen?.(this.nbd);
     await listenPrivately(sockets.control, () => this.control.listen(sockets.control));
     const uris = [{ path: sockets.nbd }, ...listening.map((where) => ({ ...where, tls: tls !== undefined }))];
     const served = uris.map((where) => formatNbdUri({ ...where, exportName: "" })).join(" and ");
@@ -108,6 +109,9 @@ export class Daemon {
     const answered = this.control.close();
     await this.nbd.close();
     while (turns.count > 0) await turns.settled();
+    for (const part of this.services.parts.toReversed()) {
+      await part.close?.().catch((error) => this.services.log.error(errorMessage(error)));
+    }
     // Closing the store is what ends a long collection or scrub, so those calls are waited for after it.
     await store.close().finally(() => answered);
   }

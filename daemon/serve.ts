@@ -1,5 +1,4 @@
-import { dataDirectory } from "../protocol/control/location.js";
-import { mergeSettings, readConfig } from "./config.js";
+import { readSettings } from "./config.js";
 import { Daemon } from "./daemon.js";
 import { createLogger } from "./log.js";
 import type { DaemonSettings } from "./settings.js";
@@ -10,8 +9,7 @@ export async function serve(
   configPath: string | undefined,
   stop: Promise<string>,
 ): Promise<void> {
-  const merged = mergeSettings(configPath === undefined ? {} : await readConfig(configPath), flags);
-  const settings = { ...merged, data: dataDirectory(merged.data) };
+  const settings = await readSettings(flags, configPath);
   const log = createLogger(settings.log ?? {}, process.stderr);
   const daemon = await Daemon.start(settings, log);
   log.info(`stopping on ${await stop}`);

@@ -4,6 +4,7 @@ import { Hosts } from "./access/hosts.js";
 import { Marks } from "./access/marks.js";
 import { Masks } from "./access/masks.js";
 import { Policy } from "./access/policy.js";
+import { WebConsole } from "./console/web-console.js";
 import { Annotations } from "./exports/annotations.js";
 import { JournalLuns } from "./exports/journal-luns.js";
 import { Leases } from "./exports/leases.js";
@@ -11,9 +12,12 @@ import { Namespace } from "./exports/namespace.js";
 import { Scheduler } from "./history/scheduler.js";
 import { Versions } from "./history/versions.js";
 import type { Logger } from "./log.js";
+import { Operations } from "./operations/operations.js";
+import type { Part } from "./part.js";
 import { Dependencies } from "./restore/dependencies.js";
 import { VirtualLus } from "./restore/virtual-lus.js";
 import type { DaemonSettings } from "./settings.js";
+import { Transfers } from "./transfer/transfers.js";
 
 /** The parts of a daemon that handlers work with. A new feature adds its part here. */
 export class Services {
@@ -35,6 +39,10 @@ export class Services {
   readonly scheduler: Scheduler;
   readonly virtuals: VirtualLus;
   readonly dependencies: Dependencies;
+  readonly transfers: Transfers;
+  readonly operations: Operations;
+  /** Started in this order, and closed in the opposite one. */
+  readonly parts: readonly Part[];
 
   constructor(
     readonly settings: DaemonSettings,
@@ -53,5 +61,8 @@ export class Services {
     this.dependencies = new Dependencies(store);
     this.namespace.add(new JournalLuns(store));
     this.namespace.add(this.virtuals);
+    this.transfers = new Transfers(this);
+    this.operations = new Operations(this);
+    this.parts = [this.transfers, this.operations, new WebConsole(this)];
   }
 }

@@ -17,6 +17,17 @@ export interface TlsSettings {
   readonly optional?: boolean;
 }
 
+export interface RemoteSettings {
+  readonly url?: string;
+  readonly takeOver?: boolean;
+  readonly readOnly?: boolean;
+  readonly localSize?: number;
+  /** Milliseconds. */
+  readonly uploadInterval?: number;
+  readonly compress?: boolean;
+  readonly keyFile?: string;
+}
+
 export interface DaemonSettings {
   /** An absolute path. */
   readonly data: string;
@@ -26,7 +37,15 @@ export interface DaemonSettings {
   readonly maxSize?: number;
   readonly cacheSize?: number;
   readonly tls?: TlsSettings;
+  readonly remote?: RemoteSettings;
+  readonly metricsListen?: { host: string; port: number };
+  readonly consoleListen?: { host: string; port: number };
   readonly log?: LogSettings;
+}
+
+export function parseListenWithPort(text: string): { host: string; port: number } {
+  if (/:\d+$/.test(text.trim())) return parseListen(text);
+  throw invalid(`${quote(text)} names no port; write it like 127.0.0.1:8080`);
 }
 
 /** `HOST:PORT`, `[IPV6]:PORT`, or a host alone for NBD's own port. */

@@ -35,8 +35,8 @@ export async function commitInParts(store: Store, changes: readonly Change[]): P
 export async function checkDocumentFormat(store: Store): Promise<void> {
   const table = new Table<number>(store, "daemon");
   const version = table.rows.get("version");
-  if (version === undefined) await store.commit([table.put("version", FORMAT_VERSION)]);
-  else if (version > FORMAT_VERSION) {
+  if (version === undefined && !store.readOnly) await store.commit([table.put("version", FORMAT_VERSION)]);
+  if (version !== undefined && version > FORMAT_VERSION) {
     const message = `the store's settings have format ${version}, and this retrolun reads up to ${FORMAT_VERSION}; upgrade it`;
     throw new RetrolunError("STORE_TOO_NEW", message);
   }

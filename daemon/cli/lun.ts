@@ -11,7 +11,13 @@ export function withLunSettings(command: Command): Command {
   const whenFull = "when the store is nearly full, shorten the history (the default) or refuse writes";
   return command
     .option("--keep <duration>", "how long every write stays a restore point (24h for a new LUN)")
-    .addOption(new Option("--when-full <action>", whenFull).choices(["shorten", "refuse"]));
+    .addOption(new Option("--when-full <action>", whenFull).choices(["shorten", "refuse"]))
+    .addOption(
+      new Option("--flush <where>", "where a flush must have put the data (default: local)").choices([
+        "local",
+        "remote",
+      ]),
+    );
 }
 
 function describeWindow({ keep, shortened, oldest }: Lun): string {
@@ -34,6 +40,7 @@ function renderLun(lun: Lun): string[] {
     Keep: describeWindow(lun),
     "Oldest point": lun.oldest && `${lun.name}@seq:${lun.oldest.seq} (${localTime(lun.oldest.time)})`,
     "When full": lun.whenFull,
+    Flush: lun.flush,
     Snapshots: lun.snapshots,
     Hosts: describeGrants(lun.hosts),
     Connections: lun.connections,

@@ -2,15 +2,18 @@ import { Command } from "commander";
 import { VERSION } from "../version.js";
 import { addAccessCommands } from "./access.js";
 import { addBookmarkCommands } from "./bookmark.js";
+import { addCheckCommand } from "./check.js";
 import { addDependencyCommands } from "./dependency.js";
 import { addHistoryCommands } from "./history.js";
 import { addLunCommands } from "./lun.js";
+import { addOperationCommands } from "./operations.js";
 import { printLines } from "./output.js";
 import { addScheduleCommands } from "./schedule.js";
 import { addServeCommand } from "./serve.js";
 import { addSnapshotCommands } from "./snapshot.js";
 import { addStatusCommands } from "./status.js";
 import { addTimelineCommands } from "./timeline.js";
+import { addTransferCommands } from "./transfer.js";
 import { addVirtualCommands } from "./virtual.js";
 
 const EXAMPLES = `
@@ -52,5 +55,8 @@ export function createProgram(): Command {
   addScheduleCommands(program);
   addVirtualCommands(program);
   addDependencyCommands(program);
+  addTransferCommands(program);
+  addOperationCommands(program);
+  addCheckCommand(program);
   return program;
 }

@@ -22,7 +22,9 @@ export function spaceAge(measuredTime: string | undefined): string {
 }
 
 function renderStatus(status: Result<"status">): string[] {
-  const { space, listen } = status;
+  const { space, listen, remote } = status;
+  // A bucket without a cap reports a limit that nothing will reach.
+  const limit = status.limitBytes < 2 ** 51 ? ` of ${formatSize(status.limitBytes)}` : "";
   const states = {
     ok: "ok",
     full: "full: writes are refused; delete something or shorten a window, then run gc",
@@ -37,7 +39,11 @@ function renderStatus(status: Result<"status">): string[] {
     LUNs: status.luns,
     Connections: status.connections,
     Journal: `record ${status.seq}`,
-    Used: `${formatSize(status.usedBytes)} of ${formatSize(status.limitBytes)}${status.collecting ? ", collecting" : ""}`,
+    Bucket: remote && `${remote.location} (${remote.role}), up to record ${remote.publishedSeq}`,
+    "  lag": remote && `${formatSize(remote.lagBytes)}, ${remote.lagSeconds.toFixed(1)} s`,
+    "  local": remote && `${formatSize(remote.localBytes)} of ${formatSize(remote.localLimitBytes)}`,
+    "  error": remote?.error,
+    Used: `${formatSize(status.usedBytes)}${limit}${status.collecting ? ", collecting" : ""}`,
     "  live data": space && formatSize(space.liveBytes),
     "  snapshots": space && formatSize(space.snapshotBytes),
     "  history": space && formatSize(space.historyBytes),
@@ -45,7 +51,7 @@ function renderStatus(status: Result<"status">): string[] {
   });
 }
 
-function renderScrub({ ok, checkedBytes, damage, problems, truncated }: Result<"scrub">): string[] {
+export function renderScrub({ ok, checkedBytes, damage, problems, truncated }: Result<"scrub">): string[] {
   if (ok) return [`Checked ${formatSize(checkedBytes)}: no damage.`];
   const ranges = table(
     damage,
@@ -87,6 +93,12 @@ export function addStatusCommands(program: Command): void {
       await callAndShow(command, "gc", {}, ({ freedBytes }) => `Freed ${formatSize(freedBytes)}.`);
     },
   );
+
+  define(program, "sync", "Wait until the bucket has every change so far", "sync", "sync --timeout 5m")
+    .option("--timeout <duration>", "fail after this long")
+    .action(async (options, command) => {
+      await callAndShow(command, "sync", options, ({ seq }) => `The bucket has every record up to ${seq}.`);
+    });
 
   define(program, "scrub", "Check every stored byte; exit 1 on damage", "scrub").action(
     async (_, command) => {

@@ -39,7 +39,7 @@ export class JournalLuns implements ExportKind {
     const bases: Point[] = [];
     return {
       device: point ?? store.device(name),
-      writable: !point,
+      writable: !point && !store.readOnly,
       seq: point?.seq,
       ...(point && { description: `${name} at record ${point.seq}, ${isoTime(point.time)}` }),
       async changesSince(snapshot): Promise<MetaContext> {

@@ -5,9 +5,11 @@ import { bookmarkHandlers } from "./bookmark.js";
 import { dependencyHandlers } from "./dependency.js";
 import { historyHandlers } from "./history.js";
 import { lunHandlers } from "./lun.js";
+import { operationHandlers } from "./operations.js";
 import { scheduleHandlers } from "./schedule.js";
 import { snapshotHandlers } from "./snapshot.js";
 import { statusHandlers } from "./status.js";
+import { transferHandlers } from "./transfer.js";
 import { virtualHandlers } from "./virtual.js";
 
 export const handlers: Handlers<typeof methods> = {
@@ -20,4 +22,6 @@ export const handlers: Handlers<typeof methods> = {
   ...scheduleHandlers,
   ...virtualHandlers,
   ...dependencyHandlers,
+  ...transferHandlers,
+  ...operationHandlers,
 };

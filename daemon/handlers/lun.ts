@@ -3,20 +3,28 @@ import type { lunMethods } from "../../protocol/control/methods/lun.js";
 import { invalid } from "../../protocol/control/text.js";
 import { isoTime } from "../../protocol/control/time.js";
 import { formatDuration, isName } from "../../protocol/control/values.js";
-import type { LunSettings, WhenFull } from "../../providers/journal/index.js";
+import type { LunSettings } from "../../providers/journal/index.js";
 import type { Handlers } from "../control/context.js";
 import { journalLun } from "../history/points.js";
 import type { Services } from "../services.js";
 
 const DEFAULT_KEEP_MS = 24 * 3_600_000;
 
-export function newLunSettings(given: { keep?: number; whenFull?: WhenFull }): LunSettings {
-  return { keepMs: given.keep ?? DEFAULT_KEEP_MS, whenFull: given.whenFull ?? "shorten" };
+export function newLunSettings(given: { keep?: number } & Partial<Omit<LunSettings, "keepMs">>): LunSettings {
+  return { keepMs: given.keep ?? DEFAULT_KEEP_MS, whenFull: given.whenFull ?? "shorten", flush: given.flush };
 }
 
 export async function describeLun(services: Services, name: string): Promise<Result<"lun.show">> {
   const { store, namespace, marks, masks, leases } = services;
-  const { sizeBytes, keepMs, whenFull, createdTime, deleted, origin } = journalLun(services, name);
+  const {
+    sizeBytes,
+    keepMs,
+    whenFull,
+    flush = "local",
+    createdTime,
+    deleted,
+    origin,
+  } = journalLun(services, name);
   const target = namespace.get(name);
   // Damaged history must not hide the LUN itself.
   const oldest = deleted ? undefined : await store.oldest(name).catch(() => undefined);
@@ -25,6 +33,7 @@ export async function describeLun(services: Services, name: string): Promise<Res
     size: sizeBytes,
     keep: formatDuration(keepMs),
     whenFull,
+    flush,
     createdTime: isoTime(createdTime),
     deleted,
     origin: origin && `${origin.lun}@seq:${origin.seq}`,
@@ -66,11 +75,11 @@ export const lunHandlers: Handlers<typeof lunMethods> = {
     return describeLun(services, name);
   },
 
-  async "lun.set"({ name, keep, whenFull }, services) {
-    if (keep === undefined && whenFull === undefined)
-      throw invalid("nothing to set; give --keep or --when-full");
+  async "lun.set"({ name, keep, whenFull, flush }, services) {
+    if (keep === undefined && whenFull === undefined && flush === undefined)
+      throw invalid("nothing to set; give --keep, --when-full or --flush");
     journalLun(services, name);
-    await services.store.commit([{ kind: "configure", name, keepMs: keep, whenFull }]);
+    await services.store.commit([{ kind: "configure", name, keepMs: keep, whenFull, flush }]);
     return describeLun(services, name);
   },
 

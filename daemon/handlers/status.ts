@@ -5,11 +5,13 @@ import type { statusMethods } from "../../protocol/control/methods/status.js";
 import { formatPoint, parsePoint } from "../../protocol/control/points.js";
 import { isoTime } from "../../protocol/control/time.js";
 import { formatNbdUri } from "../../protocol/nbd/index.js";
-import type { SpaceReport } from "../../providers/journal/index.js";
+import type { RemoteStatus, SpaceReport } from "../../providers/journal/index.js";
 import type { Handlers } from "../control/context.js";
 import { withoutImagePrefix } from "../restore/virtual-lus.js";
 import type { DaemonSettings } from "../settings.js";
 import { VERSION } from "../version.js";
+
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 function tlsMode({ tls }: DaemonSettings): Result<"status">["tls"] {
   if (!tls?.cert) return "off";
@@ -20,9 +22,13 @@ function describeSpace({ snapshots: _, time, ...totals }: SpaceReport): Result<"
   return { ...totals, time: isoTime(time) };
 }
 
+function describeRemote({ lagMs, ...remote }: RemoteStatus): Result<"status">["remote"] {
+  return { ...remote, lagSeconds: lagMs / 1000 };
+}
+
 export const statusHandlers: Handlers<typeof statusMethods> = {
   status(_, { store, settings, startedTime, leases, listening }) {
-    const { space, ...status } = store.status();
+    const { space, remote, ...status } = store.status();
     return {
       version: VERSION,
       pid: process.pid,
@@ -32,6 +38,7 @@ export const statusHandlers: Handlers<typeof statusMethods> = {
       time: isoTime(store.now()),
       ...status,
       space: space && describeSpace(space),
+      remote: remote && describeRemote(remote),
       luns: store.luns().filter(({ name, deleted }) => !deleted && !name.startsWith(".")).length,
       connections: leases.connected().length,
       socket: socketPath(settings.data, "nbd"),
@@ -50,6 +57,13 @@ export const statusHandlers: Handlers<typeof statusMethods> = {
     }),
 
   gc: (_, { store }) => store.collect(),
+
+  async sync({ timeout }, { store }) {
+    await store.sync(
+      timeout === undefined ? undefined : AbortSignal.timeout(Math.min(timeout, LONGEST_TIMER_MS)),
+    );
+    return { seq: store.status().remote!.publishedSeq };
+  },
 
   async scrub(_, { store }) {
     const report = await store.scrub();

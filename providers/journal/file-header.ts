@@ -62,5 +62,5 @@ export function refuseNewer(version: number, path: string): void {
 }
 
 export function storeDamaged(what: string): RetrolunError {
-  return new RetrolunError("STORE_DAMAGED", `${what}; stop the daemon and run "retrolun check"`);
+  return new RetrolunError("STORE_DAMAGED", `${what}; run "retrolun check" while no daemon is running`);
 }

@@ -32,10 +32,13 @@ const DEFAULT_PAGE_LIMIT = 10_000;
 /** The journal store: LUNs, and every past state of them that is still wanted. See docs/architecture.md. */
 export class Store {
   readonly id: string;
+  /** A reader of a bucket, on which every change fails with EPERM. */
+  readonly readOnly: boolean;
   private closed: Promise<void> | undefined;
 
   private constructor(private readonly engine: Engine) {
     this.id = engine.catalog.files.last.storeId;
+    this.readOnly = engine.settings.readOnly;
   }
 
   /** Creates the store if there is none, and recovers it after a crash. A second opener is refused. */
@@ -64,7 +67,6 @@ export class Store {
       state: failure ? "failed" : log.queue.stall || collector.isFull ? "full" : "ok",
       ...(failure && { failure: failure.message }),
       collecting: collector.collecting,
-      readOnly: this.engine.settings.readOnly,
       ...(this.engine.link && { remote: this.engine.link.status() }),
       ...(collector.report && { space: collector.report }),
     };
@@ -219,7 +221,7 @@ export class Store {
     if (pinned) return this.point(lun, pinned);
     if (lun.info.deleted) throw lunDeleted(lun.info.name);
     // A reader of a bucket knows nothing of what came after its checkpoint.
-    const time = this.engine.settings.readOnly ? this.engine.checkpointer.head.time : log.now();
+    const time = this.readOnly ? this.engine.checkpointer.head.time : log.now();
     const head = this.point(lun, lun.image({ seq: log.seq, time }));
     return history
       .open(lun, head.image, bound, (image) => this.point(lun, image))

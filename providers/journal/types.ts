@@ -139,8 +139,6 @@ export interface StoreStatus {
   readonly state: "ok" | "full" | "failed";
   readonly failure?: string;
   readonly collecting: boolean;
-  /** Every change fails with EPERM. */
-  readonly readOnly: boolean;
   readonly remote?: RemoteStatus;
   /** The latest measurement, if there has been one. */
   readonly space?: SpaceReport;

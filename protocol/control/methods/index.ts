@@ -5,10 +5,12 @@ import { bookmarkMethods } from "./bookmark.js";
 import { dependencyMethods } from "./dependency.js";
 import { historyMethods } from "./history.js";
 import { lunMethods } from "./lun.js";
+import { operationMethods } from "./operations.js";
 import { scheduleMethods } from "./schedule.js";
 import { explain, type Method, wording } from "./schema.js";
 import { snapshotMethods } from "./snapshot.js";
 import { statusMethods } from "./status.js";
+import { transferMethods } from "./transfer.js";
 import { virtualMethods } from "./virtual.js";
 
 /** Every control method. Clients import only the types, so that they start without zod. */
@@ -22,6 +24,8 @@ export const methods = {
   ...scheduleMethods,
   ...virtualMethods,
   ...dependencyMethods,
+  ...transferMethods,
+  ...operationMethods,
 };
 
 export type MethodName = keyof typeof methods;

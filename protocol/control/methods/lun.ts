@@ -6,9 +6,14 @@ const whenFull = z
   .enum(["shorten", "refuse"])
   .describe("When the store is nearly full: give up the oldest history, or refuse writes");
 
+const flush = z
+  .enum(["local", "remote"])
+  .describe("Where a flush must have put the data: on disk, or in the bucket");
+
 export const lunSettings = {
   keep: duration.optional().describe("The history window, in seconds or like 24h"),
   whenFull: whenFull.optional(),
+  flush: flush.optional(),
 };
 
 export const lun = {
@@ -16,6 +21,7 @@ export const lun = {
   size: bytes,
   keep: z.string().describe("The history window, like 24h"),
   whenFull,
+  flush,
   createdTime: time,
   deleted: z.boolean().describe("Deleted, but kept by snapshots or pinned bookmarks"),
   origin: z.string().optional().describe("The point that it was cloned from"),

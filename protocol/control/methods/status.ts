@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { bytes, count, method, name, point, seq, time } from "./schema.js";
+import { bytes, count, duration, method, name, point, seq, time } from "./schema.js";
 
 const space = z.object({
   liveBytes: bytes.describe("What the LUNs hold now"),
@@ -8,6 +8,17 @@ const space = z.object({
   garbageBytes: bytes.describe("Needed by nothing, and not yet collected"),
   seq,
   time: time.describe("When it was measured"),
+});
+
+const remote = z.object({
+  location: z.string(),
+  role: z.enum(["writer", "reader", "fenced"]).describe("Fenced is a former writer"),
+  publishedSeq: seq.describe("The bucket has every record up to this one"),
+  lagBytes: bytes.describe("What the bucket lacks"),
+  lagSeconds: z.number().describe("The age of the oldest change that the bucket lacks"),
+  localBytes: bytes.describe("What the data directory holds"),
+  localLimitBytes: bytes,
+  error: z.string().optional().describe("Why the last request failed, if it did"),
 });
 
 export const statusMethods = {
@@ -30,6 +41,7 @@ export const statusMethods = {
       limitBytes: bytes.describe("What the store may grow to"),
       collecting: z.boolean(),
       space: space.optional().describe("The latest measurement"),
+      remote: remote.optional().describe("The bucket, if there is one"),
       luns: count,
       connections: count,
       socket: z.string().describe("The NBD socket's path"),
@@ -44,6 +56,12 @@ export const statusMethods = {
     { done: z.boolean() },
   ),
   gc: method("task", "Frees what nothing needs, and waits until done.", {}, { freedBytes: bytes }),
+  sync: method(
+    "task",
+    "Waits until the bucket has every change so far; on a reader, until it has the bucket's.",
+    { timeout: duration.optional().describe("Fail after this long, in seconds or like 5m") },
+    { seq: seq.describe("The bucket has every record up to this one") },
+  ),
   scrub: method(
     "task",
     "Checks every stored byte against its checksum, and waits until done.",
