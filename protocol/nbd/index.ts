@@ -2,6 +2,7 @@ export type { BlockDevice, Completion, Extent, ZeroOptions } from "../block-devi
 export { DeviceError, RetrolunError } from "../errors.js";
 export { NbdClient, type NbdClientOptions } from "./client/client.js";
 export type { NbdClientTls } from "./client/negotiation.js";
+export { LATENCY_BOUNDS_MS, type Latency } from "./server/latency.js";
 export { NbdServer } from "./server/server.js";
 export type {
   MetaContext,

@@ -27,6 +27,8 @@ import type {
   StoreStatus,
 } from "./types.js";
 
+type CommitListener = (changes: readonly Change[]) => unknown;
+
 const DEFAULT_PAGE_LIMIT = 10_000;
 
 /** The journal store: LUNs, and every past state of them that is still wanted. See docs/architecture.md. */
@@ -34,6 +36,7 @@ export class Store {
   readonly id: string;
   /** A reader of a bucket, on which every change fails with EPERM. */
   readonly readOnly: boolean;
+  private readonly commitListeners = new Set<CommitListener>();
   private closed: Promise<void> | undefined;
 
   private constructor(private readonly engine: Engine) {
@@ -106,10 +109,19 @@ export class Store {
 
   /** All or none, also across a crash, and durable when it resolves. */
   commit(changes: readonly Change[]): Promise<Moment> {
-    return this.call(() => {
+    return this.call(async () => {
       if (changes.some((change) => "flush" in change && change.flush === "remote")) this.engine.needLink();
-      return commitChanges(this.engine, changes);
+      const moment = await commitChanges(this.engine, changes);
+      // The change is made, so a listener's failure must not look like the commit's.
+      await Promise.allSettled([...this.commitListeners].map(async (listener) => listener(changes)));
+      return moment;
     });
+  }
+
+  /** The listener hears of each durable commit, whose answer waits for it. Returns a way to end that. */
+  onCommit(listener: CommitListener): () => void {
+    this.commitListeners.add(listener);
+    return () => void this.commitListeners.delete(listener);
   }
 
   /** Durable when it resolves. Bytes that were cut off read as zeroes if the LUN grows again. */

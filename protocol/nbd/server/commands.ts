@@ -4,6 +4,7 @@ import { Command, CommandFlag, Errno } from "../constants.js";
 import type { Account } from "./buffers.js";
 import { queryContexts } from "./contexts.js";
 import type { Agreement } from "./handshake.js";
+import { endTiming, newLatency, startTiming } from "./latency.js";
 import type { Output } from "./output.js";
 import { type ReadHost, Reads } from "./reads.js";
 import { errnoOf, Replies } from "./replies.js";
@@ -35,6 +36,7 @@ export class Commands implements ReadHost {
     bytesRead: 0,
     bytesWritten: 0,
     errors: 0,
+    latency: { read: newLatency(), write: newLatency(), flush: newLatency() },
   };
   readonly reads: Reads;
   /** Operations that the device has not completed. */
@@ -61,19 +63,20 @@ export class Commands implements ReadHost {
 
   start(request: Request): void {
     const { type, lengthBytes } = request;
+    const { counters } = this;
     const refused = refusal(request, this.agreement.target, this.agreement.dialect);
     if (refused) this.refuse(request, refused);
     else if (type === Command.BLOCK_STATUS) this.startStatus(request);
     else if (type === Command.FLUSH) {
-      this.counters.flushes++;
+      request.timing = startTiming(counters.latency.flush, ++counters.flushes);
       this.callDevice(request, true);
     } else if (lengthBytes === 0 || type === Command.CACHE)
       this.replies.success(request, type === Command.READ);
     else if (type === Command.READ) {
-      this.counters.reads++;
+      request.timing = startTiming(counters.latency.read, ++counters.reads);
       this.reads.begin(request);
     } else {
-      this.counters.writes++;
+      request.timing = startTiming(counters.latency.write, ++counters.writes);
       this.callDevice(request, false);
     }
   }
@@ -151,8 +154,10 @@ export class Commands implements ReadHost {
   private completed(request: Request, flushed: boolean): void {
     request.releasePayload();
     if (!flushed && request.type === Command.WRITE) this.counters.bytesWritten += request.lengthBytes;
-    if (flushed || !(request.flags & CommandFlag.FUA)) this.replies.success(request, false);
-    else if (!this.stopped) this.callDevice(request, true);
+    if (flushed || !(request.flags & CommandFlag.FUA)) {
+      if (request.timing) endTiming(request.timing);
+      this.replies.success(request, false);
+    } else if (!this.stopped) this.callDevice(request, true);
   }
 
   private startStatus(request: Request): void {

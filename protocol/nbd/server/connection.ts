@@ -6,6 +6,7 @@ import { Commands } from "./commands.js";
 import type { Agreement } from "./handshake.js";
 import { Input } from "./input.js";
 import { Output } from "./output.js";
+import type { Poller } from "./poller.js";
 import type { NbdConnection, NbdCounters, NbdLimits, NbdPeer } from "./types.js";
 
 /** Replies go out once this much has gathered, so that the client works on them while we make more. */
@@ -24,6 +25,7 @@ export interface ConnectionSetting {
   readonly id: number;
   readonly pool: BufferPool;
   readonly limits: NbdLimits;
+  readonly poller: Poller;
   problem(message: string): void;
   /** Called once, when the socket is gone and no request is under way. */
   release(): void;
@@ -101,6 +103,7 @@ export class Connection implements NbdConnection, Receiver {
 
   receive(data: Buffer, lengthBytes: number): void {
     if (this.state !== "open") return;
+    this.setting.poller.woke(performance.now());
     this.input.receive(data, lengthBytes);
     this.advance();
   }
@@ -224,6 +227,7 @@ export class Connection implements NbdConnection, Receiver {
     // Changes often complete in a microtask. Their replies can then share a socket write with those of the reads.
     if (waitForChanges) queueMicrotask(this.advanceAfterMicrotasks);
     else output.flush();
+    this.setting.poller.rested();
     wire.setPaused(this.state === "open" && this.input.full);
     const idle = commands.underWay === 0 && !commands.reads.unfinished && output.unsentBytes === 0;
     if (this.state === "closing" && idle && this.endedAtMs === undefined) {

@@ -1,6 +1,7 @@
 import type { Completion } from "../../block-device.js";
 import { CommandFlag } from "../constants.js";
 import { type Account, type Block, SMALL_BLOCK_BYTES } from "./buffers.js";
+import { endTiming } from "./latency.js";
 import type { Output } from "./output.js";
 import type { Replies } from "./replies.js";
 import { OUT_OF_RANGE, type Request } from "./request.js";
@@ -124,6 +125,7 @@ export class Reads {
   private frame(read: Read, block: Block, start: number, offsetBytes: number, lengthBytes: number): number {
     const last = read.piecesUnderWay === 0 && read !== this.current;
     this.host.counters.bytesRead += lengthBytes;
+    if (last && read.request.timing) endTiming(read.request.timing);
     return this.replies.frameRead(block, start, read.request, offsetBytes, lengthBytes, last);
   }
 

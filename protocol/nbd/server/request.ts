@@ -2,6 +2,7 @@ import { DeviceError } from "../../errors.js";
 import { Command, CommandFlag, type Dialect, MAX_PAYLOAD_BYTES } from "../constants.js";
 import { getUint64 } from "../fields.js";
 import type { Block } from "./buffers.js";
+import type { Timing } from "./latency.js";
 import type { NbdExport } from "./types.js";
 
 /** One request. What its reply must echo is kept as signed 32-bit halves, which need neither BigInt nor heap. */
@@ -16,6 +17,7 @@ export class Request {
   /** Holds `payload`, and is released when the device is done with it. */
   block: Block | undefined = undefined;
   payload: Buffer | undefined = undefined;
+  timing: Timing | undefined = undefined;
 
   constructor(view: DataView, at: number, extended: boolean) {
     this.flags = view.getUint16(at + 4);

@@ -6,6 +6,7 @@ import { Wire } from "../wire.js";
 import { BufferPool } from "./buffers.js";
 import { Connection } from "./connection.js";
 import { type Agreement, Handshake } from "./handshake.js";
+import { Poller } from "./poller.js";
 import { checkTls } from "./tls.js";
 import type { NbdConnection, NbdLimits, NbdPeer, NbdServerOptions, NbdServerTls } from "./types.js";
 
@@ -21,11 +22,13 @@ const DEFAULT_LIMITS: NbdLimits = {
 
 /** How long a closing server waits for a client to take its last replies. */
 const CLOSE_GRACE_MS = 1000;
+const DEFAULT_POLL_MS = 0.3;
 const KEEP_ALIVE_DELAY_MS = 60_000;
 
 export class NbdServer {
   private readonly limits: NbdLimits;
   private readonly pool: BufferPool;
+  private readonly poller: Poller;
   private readonly listeners = new Set<Server>();
   private readonly sessions = new Set<Promise<void>>();
   private readonly handshakes = new Set<Wire>();
@@ -38,6 +41,7 @@ export class NbdServer {
   constructor(private readonly options: NbdServerOptions) {
     this.limits = withDefaults(options.limits ?? {});
     this.pool = new BufferPool(this.limits.totalBufferBytes);
+    this.poller = new Poller(options.pollMs ?? DEFAULT_POLL_MS);
     this.setTls(options.tls);
   }
 
@@ -145,6 +149,7 @@ export class NbdServer {
     const connection: Connection = new Connection(wire, agreement, {
       id: ++this.lastId,
       pool: this.pool,
+      poller: this.poller,
       limits: this.limits,
       problem: (message) => this.report(peer, message),
       release: () => {

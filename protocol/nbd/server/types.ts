@@ -1,5 +1,6 @@
 import type { BlockDevice } from "../../block-device.js";
 import type { StatusExtent } from "../status.js";
+import type { Latency } from "./latency.js";
 
 export interface NbdPeer {
   readonly transport: "unix" | "tcp";
@@ -46,6 +47,7 @@ export interface NbdCounters {
   bytesRead: number;
   bytesWritten: number;
   errors: number;
+  readonly latency: { readonly read: Latency; readonly write: Latency; readonly flush: Latency };
 }
 
 export interface NbdConnection {
@@ -91,6 +93,8 @@ export interface NbdServerOptions {
   exports: NbdExports;
   tls?: NbdServerTls;
   limits?: Partial<NbdLimits>;
+  /** How long to poll for a busy client's next request instead of sleeping. 0 saves the processor time. */
+  pollMs?: number;
   /** A client was refused or dropped, or a device failed. For the log. */
   onProblem?(peer: NbdPeer, message: string): void;
 }

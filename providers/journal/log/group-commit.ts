@@ -1,11 +1,11 @@
 import type { Completion } from "../../../protocol/block-device.js";
 import { DeviceError, errorMessage } from "../../../protocol/errors.js";
-import { allEnded, SharedTask } from "../tasks.js";
+import { allEnded, ignore, SharedTask } from "../tasks.js";
 import type { GrowingSegment } from "./growing-segment.js";
 import type { Segments } from "./segments.js";
 
 const SMALL_SYNC_BYTES = 64 * 1024;
-const SMALL_SYNCS_IN_A_HABIT = 8;
+const SYNCS_IN_A_HABIT = 8;
 
 /** Makes what was written durable. All who wait at one time share one fdatasync. */
 export class GroupCommit {
@@ -16,6 +16,9 @@ export class GroupCommit {
   private dirty: GrowingSegment[] = [];
   writtenSeq: number;
   private smallSyncs = 0;
+  private batchesSinceFlush = 0;
+  /** How many flushes in a row have each followed exactly one batch. */
+  private loneFlushes = 0;
   private readonly task = new SharedTask(() => this.syncDirty());
 
   constructor(
@@ -28,14 +31,24 @@ export class GroupCommit {
 
   /** Whether clients have lately been flushing after every few blocks. */
   get syncsAreSmall(): boolean {
-    return this.smallSyncs >= SMALL_SYNCS_IN_A_HABIT;
+    return this.smallSyncs >= SYNCS_IN_A_HABIT;
   }
 
   wrote(segment: GrowingSegment, lastSeq: number, byteCount: number): void {
     if (this.dirty.at(-1) !== segment) this.dirty.push(segment);
     this.writtenSeq = lastSeq;
     this.unsyncedBytes += byteCount;
+    if (++this.batchesSinceFlush > 1) this.loneFlushes = 0;
+    // The flush is as good as on its way, so the disk can work while the reply and the flush cross the socket.
+    else if (this.loneFlushes >= SYNCS_IN_A_HABIT) this.task.run().catch(ignore);
     if (this.unsyncedBytes > 4 * SMALL_SYNC_BYTES) this.smallSyncs = 0;
+  }
+
+  /** As `sync`, for a client. */
+  flush(): Completion {
+    if (this.batchesSinceFlush === 1) this.loneFlushes++;
+    this.batchesSinceFlush = 0;
+    return this.sync();
   }
 
   /** Covers every batch that has been written. */

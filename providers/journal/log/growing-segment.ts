@@ -2,13 +2,21 @@ import { crc32 } from "node:zlib";
 import type { DiskFile } from "../../disk/disk.js";
 import { encodeFileHeader } from "../file-header.js";
 import { allEnded } from "../tasks.js";
+import { ZERO_BLOCK } from "./checksum.js";
 import type { LogRecord } from "./record.js";
-import { BLOCK_BYTES, RECORDS_POSITION, type Segment, segmentBytes, sortable } from "./segment.js";
+import {
+  BLOCK_BYTES,
+  RECORDS_POSITION,
+  roundUpToBlock,
+  type Segment,
+  segmentBytes,
+  sortable,
+} from "./segment.js";
 import type { Segments } from "./segments.js";
 import type { Spares } from "./spares.js";
 
-const PREWRITE_BYTES = 1024 * 1024;
-let zeroes: Buffer | undefined;
+/** The records for this much fit in one block. */
+const PREWRITE_BYTES = 256 * 1024;
 
 /** Derived, not stored, so that recovery can still recognise records when a file's header is damaged. */
 export function logSalt(runSalt: number, start: number): number {
@@ -27,7 +35,6 @@ export class GrowingSegment {
   nextAddress: number;
   private appendedRecordBytes = 0;
   private fileBytes = 0;
-  private recordAreaIsAllocated = false;
 
   constructor(
     readonly segment: Segment,
@@ -69,26 +76,23 @@ export class GrowingSegment {
     segments.add(this.segment);
   }
 
-  wouldGrow(dataBytes: number): boolean {
-    return segmentBytes(this.segment) + dataBytes > this.fileBytes;
-  }
-
-  /** Writes zeroes ahead, so that the many small syncs to come need no commit of the filesystem's journal. */
-  async prewrite(): Promise<void> {
-    zeroes ??= Buffer.alloc(PREWRITE_BYTES);
+  /**
+   * Writes zeroes ahead if the next batch would grow the file, so that the many small syncs to come need no
+   * commit of the filesystem's journal. Returns how many bytes.
+   */
+  prewriteNow(dataBytes: number): number {
     const { dataPosition, recordBytes } = this.segment;
-    if (!this.recordAreaIsAllocated) {
-      const recordsEnd = RECORDS_POSITION + recordBytes;
-      await this.file!.write(zeroes.subarray(0, dataPosition - recordsEnd), recordsEnd);
-      this.recordAreaIsAllocated = true;
+    const neededBytes = segmentBytes(this.segment) + dataBytes;
+    if (neededBytes <= this.fileBytes) return 0;
+    const endBytes = Math.min(neededBytes + PREWRITE_BYTES, dataPosition + this.maxBlocks * BLOCK_BYTES);
+    const recordsEnd = roundUpToBlock(RECORDS_POSITION + recordBytes);
+    if (recordsEnd < dataPosition) this.file!.writeNow(ZERO_BLOCK, recordsEnd);
+    // A block at a time: the kernel makes cache pages as large as the write, and syncs walk all of each.
+    for (let position = neededBytes; position < endBytes; position += BLOCK_BYTES) {
+      this.file!.writeNow(ZERO_BLOCK, position);
     }
-    const start = Math.max(this.fileBytes, segmentBytes(this.segment));
-    const byteCount = Math.min(
-      PREWRITE_BYTES,
-      Math.max(0, dataPosition + this.maxBlocks * BLOCK_BYTES - start),
-    );
-    await this.file!.write(zeroes.subarray(0, byteCount), start);
-    this.fileBytes = start + byteCount;
+    this.fileBytes = endBytes;
+    return endBytes - neededBytes;
   }
 
   writeNow(records: Buffer, data: Buffer): void {

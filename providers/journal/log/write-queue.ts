@@ -108,21 +108,19 @@ export class WriteQueue {
 
   private writeInline(batch: Batch): boolean {
     const dataBytes = batch.blockCount * BLOCK_BYTES;
-    if (!batch.segment.file || dataBytes > MAX_INLINE_BYTES || this.wantsPrewrite(batch)) return false;
+    if (!batch.segment.file || dataBytes > MAX_INLINE_BYTES) return false;
     const startedAt = this.pacer.startInline();
     if (startedAt === undefined) return false;
+    let aheadBytes = 0;
     try {
+      if (this.options.commits.syncsAreSmall) aheadBytes = batch.segment.prewriteNow(dataBytes);
       batch.segment.writeNow(batch.records(), batch.data());
     } catch (error) {
       if (!isOutOfSpace(error)) this.options.commits.fail(error);
       return false;
     }
-    this.pacer.finished(startedAt, dataBytes);
+    this.pacer.finished(startedAt, dataBytes + 2 * aheadBytes);
     return true;
-  }
-
-  private wantsPrewrite(batch: Batch): boolean {
-    return this.options.commits.syncsAreSmall && batch.segment.wouldGrow(batch.blockCount * BLOCK_BYTES);
   }
 
   private async writeInBackground(batch: Batch): Promise<void> {
@@ -131,7 +129,6 @@ export class WriteQueue {
       try {
         if (commits.failure) throw commits.failure;
         if (!batch.segment.file) await batch.segment.create(segments, spares, storeId);
-        if (firstTry && !this.stall && this.wantsPrewrite(batch)) await batch.segment.prewrite();
         await batch.segment.write(batch.records(), batch.data());
         break;
       } catch (error) {

@@ -73,7 +73,7 @@ export class LunDevice implements BlockDevice {
   }
 
   flush(): Completion {
-    return this.lun.info.flush === "remote" ? this.host.flushToBucket() : this.host.log.commits.sync();
+    return this.lun.info.flush === "remote" ? this.host.flushToBucket() : this.host.log.commits.flush();
   }
 
   async extents(offsetBytes: number, lengthBytes: number): Promise<Extent[]> {
