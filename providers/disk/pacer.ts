@@ -1,5 +1,7 @@
-/** What a call served from the page cache may take. */
-const ALLOWANCE_MS = 0.03;
+/** What a read served from the page cache may take. */
+const READ_ALLOWANCE_MS = 0.03;
+/** A write may have to find fresh memory first. That is no quicker in the thread pool. */
+export const WRITE_ALLOWANCE_MS = 0.75;
 const ALLOWANCE_MS_PER_BYTE = 1 / 1_000_000;
 /** One long call may only mean that the scheduler ran another process, so it counts for no more than this. */
 const LARGEST_CHARGE_MS = 1.5;
@@ -19,6 +21,8 @@ export class Pacer {
   private restMs = SHORTEST_REST_MS;
   private restUntil = 0;
 
+  constructor(private readonly allowanceMs: number = READ_ALLOWANCE_MS) {}
+
   /** The time to pass to `finished`, or `undefined` if this call belongs in the thread pool. */
   startInline(): number | undefined {
     const now = performance.now();
@@ -27,7 +31,7 @@ export class Pacer {
 
   finished(startedAt: number, byteCount: number): void {
     const now = performance.now();
-    const lateMs = now - startedAt - ALLOWANCE_MS - byteCount * ALLOWANCE_MS_PER_BYTE;
+    const lateMs = now - startedAt - this.allowanceMs - byteCount * ALLOWANCE_MS_PER_BYTE;
     this.debtMs += Math.min(lateMs, LARGEST_CHARGE_MS);
     if (this.debtMs <= 0) {
       this.debtMs = 0;

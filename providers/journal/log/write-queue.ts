@@ -1,6 +1,6 @@
 import type { Completion } from "../../../protocol/block-device.js";
 import { DeviceError, isOutOfSpace } from "../../../protocol/errors.js";
-import { Pacer } from "../../disk/pacer.js";
+import { Pacer, WRITE_ALLOWANCE_MS } from "../../disk/pacer.js";
 import { ignore, UnderWay } from "../tasks.js";
 import { Batch } from "./batch.js";
 import type { GroupCommit } from "./group-commit.js";
@@ -30,7 +30,7 @@ export class WriteQueue {
   queuedBytes = 0;
   private readonly batches: Batch[] = [];
   private readonly idleBatches: Batch[] = [];
-  private readonly pacer = new Pacer();
+  private readonly pacer = new Pacer(WRITE_ALLOWANCE_MS);
   private readonly background = new UnderWay();
   private draining = false;
 
