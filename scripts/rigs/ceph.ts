@@ -7,10 +7,9 @@ import { accepts, freePort } from "./sockets.js";
 
 export const CEPH_TOOLS = ["monmaptool", "ceph", "ceph-mon", "ceph-osd", "radosgw", "radosgw-admin"];
 
-const CAPACITY_BYTES = 2 * 1024 ** 3;
 const STEP_MS = 120_000;
 
-/** A real S3 server on loopback. It holds up to 2 GiB, in memory. Address its buckets by path. */
+/** A real S3 server on loopback. It holds its objects in memory. Address its buckets by path. */
 export interface S3Server {
   readonly endpoint: string;
   readonly region: string;
@@ -20,14 +19,14 @@ export interface S3Server {
 }
 
 /** Starts a monitor, an OSD and a gateway, with all their files in `directory`. */
-export async function startCeph(directory: string): Promise<S3Server> {
+export async function startCeph(directory: string, capacityBytes = 2 * 1024 ** 3): Promise<S3Server> {
   const [fsid, monitorPort, gatewayPort] = [randomUUID(), await freePort(), await freePort()];
   const accessKeyId = randomBytes(10).toString("hex").toUpperCase();
   const secretAccessKey = randomBytes(20).toString("hex");
   const configPath = join(directory, "ceph.conf");
   const monmap = join(directory, "monmap");
   for (const name of ["mon", "osd", "rgw"]) await mkdir(join(directory, name), { recursive: true });
-  await writeFile(configPath, configuration(directory, fsid, monitorPort, gatewayPort));
+  await writeFile(configPath, configuration(directory, fsid, monitorPort, gatewayPort, capacityBytes));
 
   const options = { cwd: directory, env: { ...process.env, CEPH_CONF: configPath } };
   const run = (program: string, ...args: string[]): Promise<unknown> =>
@@ -75,7 +74,13 @@ export async function startCeph(directory: string): Promise<S3Server> {
   };
 }
 
-function configuration(directory: string, fsid: string, monitorPort: number, gatewayPort: number): string {
+function configuration(
+  directory: string,
+  fsid: string,
+  monitorPort: number,
+  gatewayPort: number,
+  capacityBytes: number,
+): string {
   return `[global]
 fsid = ${fsid}
 mon host = v2:127.0.0.1:${monitorPort}
@@ -95,7 +100,7 @@ mon data = ${directory}/mon
 mon data avail crit = 0
 osd data = ${directory}/osd
 osd objectstore = memstore
-memstore device bytes = ${CAPACITY_BYTES}
+memstore device bytes = ${capacityBytes}
 osd pool default size = 1
 osd pool default min size = 1
 osd pool default pg num = 1
