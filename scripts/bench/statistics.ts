@@ -22,7 +22,8 @@ export interface Verdict {
 
 export function judge({ samples, target, lowerIsBetter }: Measurement): Verdict {
   const ours = median(samples.retrolun);
-  const peers = PEERS.flatMap((peer) => (samples[peer] ? [median(samples[peer])] : []));
+  const isPeer = (name: string): boolean => name !== "retrolun" && name !== "nbdkit null";
+  const peers = Object.entries(samples).flatMap(([name, each]) => (isPeer(name) ? [median(each)] : []));
   const toBetter = peers.length > 0 ? ours / (lowerIsBetter ? Math.min : Math.max)(...peers) : undefined;
   const judged = toBetter ?? ours;
   return {

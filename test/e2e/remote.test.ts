@@ -88,10 +88,9 @@ describe.skipIf(missing(...CEPH_TOOLS, "fio", "qemu-io"))("a journal on Ceph", {
     writeFileSync(key, `\ufeff${"ab".repeat(32)}\r\n`);
     const second = await serve("whole", ["--take-over", "--key-file", key]);
     await qemuIo(second.uri("db"), "read -P 3 0 1M", "read -P 2 1M 3M", "read -P 1 4M 4M", "read -P 0 8M 1M");
-    const expectAt = (point, ...commands) =>
-      execa("qemu-io", ["-r", "-f", "raw", ...commands.flatMap((each) => ["-c", each]), second.uri(point)]);
-    await expectAt("db@one", "read -P 1 0 8M");
-    for (const point of [`db@seq:${seq}`, "db@bookmark:path=/a"]) await expectAt(point, "read -P 2 0 4M");
+    await qemuIo(second.uri("db@one"), "read -P 1 0 8M");
+    for (const point of [`db@seq:${seq}`, "db@bookmark:path=/a"])
+      await qemuIo(second.uri(point), "read -P 2 0 4M");
     expect((await second.call("lun.show", { name: "db" })).hosts.map(({ host }) => host)).toEqual([
       "local",
       "backup",

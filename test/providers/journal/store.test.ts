@@ -185,6 +185,23 @@ describe("a store", () => {
     expect(await read(device, 0, BLOCK)).toEqual(filled(1));
   });
 
+  it("moves reads off the event loop, all at once, when the disk turns slow", async () => {
+    const rig = await Rig.simulated();
+    const device = await rig.lun("db", MiB);
+    await device.write(0, filled(1, MiB));
+    await read(device, 0, BLOCK);
+    let inlineReads = 0;
+    let isInline = true;
+    rig.disk.beforeStep = () => {
+      if (isInline) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 10);
+      inlineReads += Number(isInline);
+    };
+    const reads = Array.from({ length: 32 }, (_, block) => read(device, block * BLOCK, BLOCK));
+    isInline = false;
+    expect(await Promise.all(reads)).toEqual(Array(32).fill(filled(1)));
+    expect(inlineReads).toBeLessThanOrEqual(4);
+  });
+
   it("shares syncs among flushes, and writes a turn's changes together", async () => {
     const rig = await Rig.simulated();
     const device = await rig.lun("db", MiB);
