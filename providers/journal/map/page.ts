@@ -41,6 +41,8 @@ export class Page {
   /** Only the tree that is in this epoch may change the page. */
   epoch = 0;
   recentlyUsed = false;
+  /** A tree has a newer copy, so this one is not worth caching when it is saved. */
+  isSuperseded = false;
 
   static filledWith(entry: number): Page {
     const page = new Page();

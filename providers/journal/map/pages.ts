@@ -58,6 +58,7 @@ export class Pages {
     page.epoch = epoch;
     this.unsavedCount++;
     // Most often nothing reads the old version again.
+    original.isSuperseded = true;
     if (!this.cache.delete(original.address)) this.evict();
     return page;
   }
@@ -87,7 +88,7 @@ export class Pages {
     this.log.append(record, page.bytes);
     page.address = record.address;
     page.checksum = record.checksumOf(0);
-    this.remember(page);
+    if (!page.isSuperseded) this.remember(page);
     if (++this.savedCount % PAGES_PER_WRITE === 0) {
       await this.log.written();
       await slicer.pause();
