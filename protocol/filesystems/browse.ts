@@ -1,3 +1,4 @@
+import type { Result } from "../control/methods/index.js";
 import { RetrolunError } from "../errors.js";
 import {
   damagedFilesystem,
@@ -124,15 +125,32 @@ async function describe(tree: FileTree, node: FileNode, name: Buffer): Promise<L
 export async function* listFiles(
   tree: FileTree,
   path: string,
-  options: { readonly signal?: AbortSignal } = {},
+  options: { readonly signal?: AbortSignal; readonly skip?: number } = {},
 ): AsyncGenerator<ListedFile> {
   const { node, name } = await resolvePath(tree, path, false);
   if (node.status.type !== "directory") {
     yield await describe(tree, node, name);
     return;
   }
+  let index = 0;
   for await (const entry of node.entries()) {
     options.signal?.throwIfAborted();
+    if (index++ < (options.skip ?? 0)) continue;
     yield await describe(tree, await tree.open(entry.id), entry.name);
   }
+}
+
+/** As the control socket and `--json` spell it. */
+export function describeFile(file: ListedFile): Result<"files.list">["files"][number] {
+  const { name, type, sizeBytes, mode, uid, gid, modifiedMs, target } = file;
+  return {
+    name,
+    type,
+    size: sizeBytes,
+    mode,
+    uid,
+    gid,
+    modifiedTime: new Date(modifiedMs).toISOString(),
+    target,
+  };
 }

@@ -1,0 +1,130 @@
+import type { BlockDevice } from "../../protocol/block-device.js";
+import type { Result } from "../../protocol/control/methods/index.js";
+import { formatPoint, type PointName, parsePoint } from "../../protocol/control/points.js";
+import { invalid } from "../../protocol/control/text.js";
+import { isoTime } from "../../protocol/control/time.js";
+import { RetrolunError } from "../../protocol/errors.js";
+import type { DiffPage, Point } from "../../providers/journal/index.js";
+import type { Context } from "../control/context.js";
+import { withoutImagePrefix } from "../restore/virtual-lus.js";
+import type { Services } from "../services.js";
+import { HeldExports } from "./held-exports.js";
+import type { OwnSnapshots } from "./own-snapshots.js";
+
+type Source = Result<"source.open">["sources"][number];
+
+export interface OpenSource {
+  readonly device: BlockDevice;
+  readonly writable: boolean;
+  /** Of the journal. */
+  readonly point?: Point;
+  close(): void;
+}
+
+/** The LUN of the journal behind a name: its own, or the image in a virtual LU. */
+function journalName({ store }: Services, { name, selector }: PointName): string | undefined {
+  if (store.lun(name)) return name;
+  if (selector.kind !== "now") return undefined;
+  return store.luns().find((lun) => withoutImagePrefix(lun.name) === name)?.name;
+}
+
+/** Any point of any export. What the journal holds is pinned within the call; other live content moves on. */
+export async function openSource(services: Services, wanted: PointName): Promise<OpenSource> {
+  const target = services.namespace.get(wanted.name);
+  const lun = journalName(services, wanted);
+  if (lun !== undefined) {
+    const point = await services.store.openPoint(lun, wanted.selector);
+    return { device: point, writable: false, point, close: () => point.close() };
+  }
+  const content = await target.open(wanted.selector);
+  return { device: content.device, writable: content.writable, close: () => content.close?.() };
+}
+
+/** Points that are held still while a command copies them. */
+export class Sources {
+  private readonly held: HeldExports<OpenSource & { base?: string }>;
+
+  constructor(
+    private readonly services: Services,
+    private readonly snapshots: OwnSnapshots,
+  ) {
+    this.held = new HeldExports(services, (source) => source.close());
+  }
+
+  async open(texts: readonly string[], series: string | undefined, owner: Context): Promise<Source[]> {
+    const { store, namespace } = this.services;
+    const now = store.now();
+    const asked = texts.map((text) => parsePoint(text, now));
+    if (new Set(asked.map(({ name }) => name)).size < asked.length)
+      throw invalid("a name is given twice; give one point for each");
+    this.held.requireRoom(asked.length);
+    const points = await this.steady(asked, series, owner);
+    // All are opened in one step, which makes the live ones one moment.
+    const results = await Promise.allSettled(points.map((point) => openSource(this.services, point)));
+    const opened = results.flatMap((result) => (result.status === "fulfilled" ? [result.value] : []));
+    for (const result of results) {
+      if (result.status === "fulfilled") continue;
+      for (const source of opened) source.close();
+      throw result.reason;
+    }
+    const exports = opened.map((source, index) => {
+      const isBase = source.point && points[index] !== asked[index];
+      const base = isBase ? formatPoint(points[index]!) : undefined;
+      return this.held.add({ ...source, writable: false, base }, owner);
+    });
+    return points.map(({ name, selector }, index) => {
+      const { device, point } = opened[index]!;
+      const target = namespace.get(name);
+      const snapshot = selector.kind === "snapshot" ? selector.name : undefined;
+      const snapshotId = snapshot && target.snapshotId(snapshot);
+      return {
+        export: exports[index]!,
+        name,
+        id: `${store.id}/${target.id}`,
+        size: device.sizeBytes,
+        time: isoTime(point?.time ?? now),
+        seq: point?.lun === name ? point.seq : undefined,
+        snapshot: snapshot && snapshotId ? { name: snapshot, id: snapshotId } : undefined,
+      };
+    });
+  }
+
+  diff(from: string, to: string, offset: number, owner: Context): Promise<DiffPage> {
+    const [earlier, later] = [from, to].map((name) => this.held.get(name, owner).point);
+    if (earlier && later) return this.services.store.diff(earlier, later, { offset });
+    throw new RetrolunError("WRONG_KIND", "only points of the journal can be compared; copy all of it");
+  }
+
+  async keep(exports: readonly string[], owner: Context): Promise<void> {
+    for (const name of exports) {
+      const { base } = this.held.get(name, owner);
+      if (base) await this.snapshots.keep(base);
+    }
+  }
+
+  /** Puts a snapshot in place of each point that cannot be pinned, or that a later backup will build on. */
+  private async steady(asked: PointName[], series: string | undefined, owner: Context): Promise<PointName[]> {
+    const { store } = this.services;
+    const moving: PointName[] = [];
+    for (const point of asked) {
+      const source = await openSource(this.services, point);
+      source.close();
+      if (source.writable) moving.push(point);
+    }
+    const needed = asked.filter((point) => {
+      if (!store.lun(point.name)) return moving.includes(point);
+      if (store.readOnly || store.lun(point.name)!.deleted) return false;
+      return series !== undefined || (moving.length > 0 && point.selector.kind === "now");
+    });
+    if (needed.length === 0) return asked;
+    const name = await this.snapshots.take(
+      needed.map((point) => point.name),
+      needed.filter(({ selector }) => selector.kind !== "now").map(formatPoint),
+      series === undefined ? "transfer" : `backup-${series}`,
+    );
+    for (const point of needed) owner.onClose(() => this.snapshots.release(`${point.name}@${name}`));
+    return asked.map((point) =>
+      needed.includes(point) ? { name: point.name, selector: { kind: "snapshot", name } } : point,
+    );
+  }
+}
