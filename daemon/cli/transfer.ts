@@ -1,3 +1,12 @@
 import type { Command } from "commander";
+import { addBackupCommands } from "./backup.js";
+import { addDescriptorCommands } from "./descriptor.js";
+import { addFileCommands } from "./files.js";
+import { addImageCommands } from "./image.js";
 
-export function addTransferCommands(_program: Command): void {}
+export function addTransferCommands(program: Command): void {
+  addBackupCommands(program);
+  addImageCommands(program);
+  addFileCommands(program);
+  addDescriptorCommands(program);
+}
