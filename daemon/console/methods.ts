@@ -15,6 +15,7 @@ export const CONSOLE_METHODS = [
   "timeline",
   "clone",
   "revert",
+  "files.list",
 ] as const;
 
 export type ConsoleMethod = (typeof CONSOLE_METHODS)[number];

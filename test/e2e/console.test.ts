@@ -1,8 +1,10 @@
-import { readFileSync } from "node:fs";
+import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { execa } from "execa";
 import { type Browser, chromium, type Page } from "playwright-core";
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
 import { PATIENT, Rig } from "../daemon/rig.js";
+import { scratchDirectory } from "../support/scratch.js";
 import { findTool, missing } from "../support/tools.js";
 
 // The rig's daemon runs from source, and a browser needs the modules as they are built.
@@ -170,6 +172,43 @@ describe.skipIf(missing("chromium"))("the console in Chromium", () => {
     await confirm(page, "Clone");
     await page.getByRole("heading", { name: "copy" }).waitFor();
     expect(await rig.read("copy")).toBe(2);
+  });
+
+  it.skipIf(missing("mke2fs"))("browses files that have since been overwritten", async () => {
+    const rig = await rigWithHistory();
+    const [tree, image] = [scratchDirectory(), join(scratchDirectory(), "image")];
+    mkdirSync(join(tree, "home"));
+    writeFileSync(join(tree, "home", MARKUP), "hello");
+    await execa(findTool("mke2fs")!, ["-q", "-t", "ext2", "-d", tree, image, "1M"]);
+    await (await rig.connect("db")).write(0, readFileSync(image));
+    rig.time += 10 * MINUTE_MS;
+    await rig.write("db", 0);
+
+    const page = await open(rig, "db");
+    await press(page, "Browse files");
+    const { message } = await rig.call("files.list", { point: "db" }).catch((error) => error);
+    expect(await page.getByRole("dialog").getByRole("alert").innerText()).toBe(message);
+    await confirm(page, "Close");
+    await page.getByLabel("Time", { exact: true }).fill("-5m");
+    await press(page, "Go");
+    await press(page, "Browse files");
+    await press(page, "home/");
+    await page.getByRole("row", { name: `${MARKUP} 5 B` }).waitFor();
+    await press(page, "/");
+    await page.getByRole("button", { name: "lost+found/" }).waitFor();
+  });
+
+  it("shows a LUN that has no history, and brings a deleted one back from its snapshot", async () => {
+    const rig = await rigWithHistory();
+    await rig.call("lun.delete", { name: "db" });
+    const page = await open(rig);
+    await page.getByRole("table").getByRole("link", { name: "db" }).click();
+    await press(page, "first");
+    expect(await page.getByRole("slider").count()).toBe(0);
+    await press(page, "Revert…");
+    await confirm(page, "Revert");
+    await page.getByText("written in").waitFor();
+    expect(await rig.read("db")).toBe(1);
   });
 
   it("fits a narrow window, follows the colour scheme, and says when its token is no good", async () => {

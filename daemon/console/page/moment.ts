@@ -7,6 +7,7 @@ import { clone, copyUri, revert, takeSnapshot } from "./actions.js";
 import type { Lun } from "./api.js";
 import { box, button, fill, h, wallClock } from "./dom.js";
 import { attempt } from "./feedback.js";
+import { FileBrowser } from "./files.js";
 
 export type Bookmark = Result<"timeline">["bookmarks"][number];
 
@@ -39,6 +40,7 @@ export class MomentPanel extends EventTarget {
   /** Undefined for the present. */
   picked: Moment | undefined;
   private readonly input = h("input", { ariaLabel: "Time", placeholder: "A time, like -5m" });
+  private readonly go = h("button", {}, "Go");
   private readonly form = h("form", { className: "row" });
   private readonly problem = h("p", { className: "error", role: "alert" });
   private readonly actions = box("row");
@@ -47,8 +49,12 @@ export class MomentPanel extends EventTarget {
 
   constructor(private readonly lun: string) {
     super();
-    const present = button("Now", () => this.pick(undefined));
-    fill(this.form, this.input, h("button", {}, "Go"), present);
+    fill(
+      this.form,
+      this.input,
+      this.go,
+      button("Now", () => this.pick(undefined)),
+    );
     fill(this.element, this.form, this.problem, this.actions);
     // Until what is typed has been picked, the buttons would act on another moment than the one shown.
     this.input.oninput = () => this.actions.toggleAttribute("inert", true);
@@ -95,17 +101,18 @@ export class MomentPanel extends EventTarget {
     const { lun, picked, hasHistory } = this;
     const point = picked?.point ?? lun;
     const note = h("small", {}, picked ? picked.note : "as it is now");
-    this.form.hidden = !hasHistory;
+    this.input.hidden = this.go.hidden = !hasHistory;
+    this.form.hidden = !hasHistory && !picked;
     this.element.classList.toggle("moment", hasHistory);
-    const canKeep = hasHistory || picked !== undefined;
     fill(
       this.actions,
       h("p", { className: "grow" }, h("code", {}, point), " ", note),
       box(
         "row",
         button("Copy URI", () => attempt(() => copyUri(point))),
-        canKeep && button("Snapshot…", () => takeSnapshot(lun, point)),
-        canKeep && button("Clone…", () => clone(point)),
+        button("Browse files", () => new FileBrowser(point).open()),
+        button("Snapshot…", () => takeSnapshot(lun, point)),
+        button("Clone…", () => clone(point)),
         picked && button("Revert…", () => revert(lun, point), "danger"),
       ),
     );
