@@ -44,6 +44,8 @@ function configSchema(directory: string): z.ZodType<Partial<DaemonSettings>> {
         })
         .partial()
         .transform(camelCased),
+      providers: z.array(z.strictObject({ module: path, options: z.unknown().optional() })).max(64),
+      "control-listen": z.string().transform(parsedBy(parseListenWithPort)),
       "metrics-listen": z.string().transform(parsedBy(parseListenWithPort)),
       "console-listen": z.string().transform(parsedBy(parseListenWithPort)),
       log: z

@@ -107,6 +107,8 @@ export class Daemon {
     stopping.abort(new RetrolunError("DAEMON_STOPPING", "the daemon is stopping; try again once it is back"));
     this.control.stopListening();
     const answered = this.control.close();
+    // Before NBD goes, since a thaw may have to write.
+    await this.services.coordinator.abortAll(stopping.signal.reason);
     await this.nbd.close();
     while (turns.count > 0) await turns.settled();
     for (const part of this.services.parts.toReversed()) {

@@ -1,23 +1,31 @@
 import type { Store } from "../providers/journal/index.js";
 import { Turns } from "../providers/journal/tasks.js";
+import type { Attachments } from "../providers/raw/index.js";
 import { Hosts } from "./access/hosts.js";
 import { Marks } from "./access/marks.js";
 import { Masks } from "./access/masks.js";
 import { Policy } from "./access/policy.js";
 import { WebConsole } from "./console/web-console.js";
 import { Annotations } from "./exports/annotations.js";
+import { AttachedLuns } from "./exports/attached-luns.js";
 import { JournalLuns } from "./exports/journal-luns.js";
 import { Leases } from "./exports/leases.js";
 import { Namespace } from "./exports/namespace.js";
 import { Scheduler } from "./history/scheduler.js";
 import { Versions } from "./history/versions.js";
 import type { Logger } from "./log.js";
+import { Luns } from "./luns/luns.js";
 import { Operations } from "./operations/operations.js";
 import type { Part } from "./part.js";
 import { Dependencies } from "./restore/dependencies.js";
 import { VirtualLus } from "./restore/virtual-lus.js";
+import { SetCatalog } from "./sets/catalog.js";
+import { Coordinator } from "./sets/coordinator.js";
+import { withSetSnapshots } from "./sets/snapshots.js";
 import type { DaemonSettings } from "./settings.js";
 import { Transfers } from "./transfer/transfers.js";
+import { Volumes } from "./volumes/volumes.js";
+import { Writers } from "./writers/writers.js";
 
 /** The parts of a daemon that handlers work with. A new feature adds its part here. */
 export class Services {
@@ -39,6 +47,11 @@ export class Services {
   readonly scheduler: Scheduler;
   readonly virtuals: VirtualLus;
   readonly dependencies: Dependencies;
+  readonly luns = new Luns(this);
+  readonly volumes: Volumes;
+  readonly sets: SetCatalog;
+  readonly coordinator = new Coordinator(this);
+  readonly writers: Writers;
   readonly transfers: Transfers;
   readonly operations: Operations;
   /** Started in this order, and closed in the opposite one. */
@@ -54,15 +67,33 @@ export class Services {
     this.marks = new Marks(this.annotations);
     this.masks = new Masks(this.annotations);
     this.policy = new Policy(this.marks, this.masks);
-    this.leases = new Leases(this.hosts, this.policy);
+    this.leases = new Leases(this.hosts, this.policy, () => this.volumes.applyMarks());
     this.versions = new Versions(store, this.annotations);
     this.scheduler = new Scheduler(this);
     this.virtuals = new VirtualLus(store);
     this.dependencies = new Dependencies(store);
-    this.namespace.add(new JournalLuns(store));
+    this.volumes = new Volumes(this);
+    this.sets = new SetCatalog(store);
+    this.writers = new Writers(this);
+    for (const kind of [new JournalLuns(store, this.luns), new AttachedLuns(this.luns), this.volumes]) {
+      this.namespace.add(withSetSnapshots(kind, this));
+    }
     this.namespace.add(this.virtuals);
     this.transfers = new Transfers(this);
     this.operations = new Operations(this);
-    this.parts = [this.transfers, this.operations, new WebConsole(this)];
+    this.parts = [
+      this.luns,
+      this.volumes,
+      this.coordinator,
+      this.writers,
+      this.transfers,
+      this.operations,
+      new WebConsole(this),
+    ];
+  }
+
+  /** There once the parts have begun to load. */
+  get attachments(): Attachments {
+    return this.luns.attachments;
   }
 }

@@ -40,6 +40,9 @@ export interface DaemonSettings {
   readonly remote?: RemoteSettings;
   readonly metricsListen?: { host: string; port: number };
   readonly consoleListen?: { host: string; port: number };
+  /** Where importing daemons connect, with TLS. */
+  readonly controlListen?: { host: string; port: number };
+  readonly providers?: readonly { module: string; options?: unknown }[];
   readonly log?: LogSettings;
 }
 

@@ -13,6 +13,8 @@ interface Rules {
   readonly grants: readonly Grant[];
   /** For a snapshot: hosts that are kept out although they have its export's history. */
   readonly except: readonly string[];
+  /** For a snapshot: false if its export's history gives nobody a right to it. */
+  readonly inherits?: boolean;
 }
 
 const NEW_EXPORT: Rules = { grants: [{ host: LOCAL, readOnly: false, history: true }], except: [] };
@@ -28,29 +30,35 @@ export class Masks {
 
   /** For a snapshot, these include the hosts that have its export's history. */
   grants(subject: Subject): readonly Grant[] {
-    const { grants, except } = this.rules(subject);
+    const { grants, except, inherits = true } = this.rules(subject);
     if (!subject.parent) return grants;
-    const inherited = this.grants(subject.parent).filter(
+    const inherited = (inherits ? this.grants(subject.parent) : []).filter(
       ({ host, history }) => history && !except.includes(host) && !grants.some((own) => own.host === host),
     );
     return [...inherited, ...grants].map(({ host }) => ({ host, readOnly: true, history: false }));
   }
 
   unmask(subject: Subject, grant: Grant): Change {
-    const { grants, except } = without(this.rules(subject), grant.host);
+    const rules = without(this.rules(subject), grant.host);
     const history = grant.history || grant.host === LOCAL;
-    return this.stored.put(subject, { grants: [...grants, { ...grant, history }], except });
+    return this.stored.put(subject, { ...rules, grants: [...rules.grants, { ...grant, history }] });
   }
 
   /** Masking an export also takes back the snapshots of it that were unmasked one by one. */
   mask(subject: Subject, host: string): Change[] {
-    const { grants, except } = without(this.rules(subject), host);
-    if (subject.parent) return [this.stored.put(subject, { grants, except: [...except, host] })];
+    const rules = without(this.rules(subject), host);
+    if (subject.parent) return [this.stored.put(subject, { ...rules, except: [...rules.except, host] })];
     const snapshots = this.stored
       .rows()
       .filter((row) => row.subject.id.startsWith(`${subject.id}@`) && isGranted(row.value, host))
       .map((row) => this.stored.put(row.subject, without(row.value, host)));
-    return [...snapshots, this.stored.put(subject, { grants, except })];
+    return [...snapshots, this.stored.put(subject, rules)];
+  }
+
+  /** Keeps a snapshot from all but `only`, also from the hosts that have its export's history. */
+  maskAll(snapshot: Subject, only?: string): Change {
+    const grants = only === undefined ? [] : [{ host: only, readOnly: true, history: false }];
+    return this.stored.put(snapshot, { grants, except: [], inherits: false });
   }
 
   /** Removes every mention of the host, so that none passes to a later host of that name. */
@@ -75,8 +83,9 @@ function isGranted({ grants }: Rules, host: string): boolean {
   return grants.some((grant) => grant.host === host);
 }
 
-function without({ grants, except }: Rules, host: string): Rules {
+function without({ grants, except, inherits }: Rules, host: string): Rules {
   return {
+    inherits,
     grants: grants.filter((grant) => grant.host !== host),
     except: except.filter((name) => name !== host),
   };

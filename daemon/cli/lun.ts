@@ -1,3 +1,4 @@
+import { resolve } from "node:path";
 import { type Command, Option } from "commander";
 import type { Result } from "../../protocol/control/index.js";
 import { formatDuration, formatSize, parseSize } from "../../protocol/control/values.js";
@@ -27,20 +28,34 @@ function describeWindow({ keep, shortened, oldest }: Lun): string {
 
 function describeState(lun: Lun): string {
   const keeper = lun.snapshots > 0 ? "snapshots" : "pinned bookmarks";
-  return [lun.deleted && `deleted, kept by ${keeper}`, describeMarks(lun)].filter(Boolean).join(", ");
+  const attached = lun.attached && (lun.attached.state === "ok" ? "attached" : lun.attached.state);
+  return [attached, lun.deleted && `deleted, kept by ${keeper}`, describeMarks(lun)]
+    .filter(Boolean)
+    .join(", ");
 }
 
 function renderLun(lun: Lun): string[] {
+  const { attached } = lun;
+  const storage = attached
+    ? {
+        Path: attached.path,
+        Problem: attached.problem,
+        "Old blocks": formatSize(attached.oldBlockBytes),
+        Mirrors: attached.mirrors.length,
+      }
+    : {
+        "Cloned from": lun.origin,
+        Keep: describeWindow(lun),
+        "Oldest point": lun.oldest && `${lun.name}@seq:${lun.oldest.seq} (${localTime(lun.oldest.time)})`,
+        "When full": lun.whenFull,
+        Flush: lun.flush,
+      };
   return fields({
     Name: lun.name,
     Size: `${formatSize(lun.size)} (${lun.size} bytes)`,
     State: describeState(lun) || undefined,
     Created: localTime(lun.createdTime),
-    "Cloned from": lun.origin,
-    Keep: describeWindow(lun),
-    "Oldest point": lun.oldest && `${lun.name}@seq:${lun.oldest.seq} (${localTime(lun.oldest.time)})`,
-    "When full": lun.whenFull,
-    Flush: lun.flush,
+    ...storage,
     Snapshots: lun.snapshots,
     Hosts: describeGrants(lun.hosts),
     Connections: lun.connections,
@@ -74,6 +89,31 @@ export function addLunCommands(program: Command): void {
     }),
   );
 
+  define(
+    lun,
+    "attach <name> <path>",
+    "Serve an existing file or block device in place",
+    "lun attach vm vm.img",
+  ).action((name, path, _, command) =>
+    callAndShow(command, "lun.attach", { name, path: resolve(path) }, (made) => {
+      return `Attached ${made.attached?.path} as LUN ${name}: ${formatSize(made.size)}.`;
+    }),
+  );
+
+  define(lun, "reopen <name>", "Try an offline attached LUN again", "lun reopen vm").action(
+    (name, _, command) => callAndShow(command, "lun.reopen", { name }, () => `LUN ${name} is online.`),
+  );
+
+  define(
+    lun,
+    "trust <name>",
+    "Accept an attached file's snapshots again, after only its time changed",
+    "lun trust vm",
+  ).action(async (name, _, command) => {
+    await confirm(command, `If another program wrote to ${name}, its snapshots hold wrong data. Trust them?`);
+    await callAndShow(command, "lun.trust", { name }, () => `The snapshots of ${name} are trusted again.`);
+  });
+
   define(lun, "list", "List LUNs, also deleted ones that are still kept", "lun list").action((_, command) =>
     callAndShow(command, "lun.list", {}, renderList),
   );
@@ -98,7 +138,12 @@ export function addLunCommands(program: Command): void {
     (name, options, command) => callAndShow(command, "lun.set", { name, ...options }, renderLun),
   );
 
-  define(lun, "delete <name>", "Delete a LUN and its history; snapshots and clones stay", "lun delete db")
+  define(
+    lun,
+    "delete <name>",
+    "Delete a LUN and its history; snapshots, clones and an attached file stay",
+    "lun delete db",
+  )
     .option("--force", "cut its open connections")
     .action(async (name, options, command) => {
       await confirm(command, `Delete LUN ${name} and its history?`);

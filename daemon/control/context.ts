@@ -6,6 +6,8 @@ import type { Services } from "../services.js";
 export interface Caller {
   /** For the log: "local", or a remote host. */
   readonly name: string;
+  /** Aborted once no answer can reach the caller, which may be in the middle of a call. */
+  readonly gone?: AbortSignal;
   /** Throws to refuse a call. Without it, the caller may do everything. */
   authorize?(method: string, params: unknown): void;
 }

@@ -11,6 +11,7 @@ import { Session } from "./session.js";
 
 const MAX_CONNECTIONS = 512;
 const REFUSAL_GRACE_MS = 1000;
+const PROBE_INTERVAL_MS = 200;
 
 /** Serves JSON-RPC on the control socket, and on any other stream that is handed to `accept`. */
 export class ControlServer {
@@ -41,7 +42,9 @@ export class ControlServer {
       return;
     }
     const rpc = new RpcSession(socket);
-    const session = new Session(this.services, caller, (method, params) => rpc.notify(method, params));
+    const session = new Session(this.services, { ...caller, gone: goneSignal(socket) }, (method, params) =>
+      rpc.notify(method, params),
+    );
     const served = rpc.serve(session).then(() => void this.connections.delete(rpc));
     this.connections.set(rpc, served);
   }
@@ -54,4 +57,17 @@ export class ControlServer {
   async close(): Promise<void> {
     await Promise.all([...this.connections].flatMap(([rpc, served]) => [rpc.shutDown(), served]));
   }
+}
+
+/** A client that died and one that only stopped sending look alike, until a write fails. An empty one will do. */
+function goneSignal(socket: Duplex): AbortSignal {
+  const gone = new AbortController();
+  socket.once("close", () => gone.abort());
+  socket.once("end", () => {
+    const probe = setInterval(() => {
+      if (socket.writable) socket.write("");
+      else clearInterval(probe);
+    }, PROBE_INTERVAL_MS).unref();
+  });
+  return gone.signal;
 }

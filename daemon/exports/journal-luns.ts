@@ -3,6 +3,7 @@ import { isoTime } from "../../protocol/control/time.js";
 import { isName } from "../../protocol/control/values.js";
 import type { MetaContext, StatusExtent } from "../../protocol/nbd/index.js";
 import type { Point, Store } from "../../providers/journal/index.js";
+import type { Luns } from "../luns/luns.js";
 import type { Content, ExportKind, Target } from "./namespace.js";
 
 const DIRTY = 1;
@@ -10,7 +11,10 @@ const MAX_DIRTY_RUNS = 4096;
 
 /** The store's LUNs as exports. Internal ones have names that no user can spell, and are left out. */
 export class JournalLuns implements ExportKind {
-  constructor(private readonly store: Store) {}
+  constructor(
+    private readonly store: Store,
+    private readonly luns: Luns,
+  ) {}
 
   names(): string[] {
     return this.store
@@ -38,7 +42,7 @@ export class JournalLuns implements ExportKind {
     const point = selector.kind === "now" ? undefined : await store.openPoint(name, selector);
     const bases: Point[] = [];
     return {
-      device: point ?? store.device(name),
+      device: point ?? this.luns.valve(name),
       writable: !point && !store.readOnly,
       seq: point?.seq,
       ...(point && { description: `${name} at record ${point.seq}, ${isoTime(point.time)}` }),

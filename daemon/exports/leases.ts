@@ -40,6 +40,8 @@ export class Leases {
   constructor(
     private readonly hosts: Hosts,
     private readonly policy: Policy,
+    /** Applies marks to what is not judged lease by lease. */
+    private readonly onEnforce: () => void,
   ) {}
 
   /** Those in transmission. With a name, to that export and its points. */
@@ -71,6 +73,7 @@ export class Leases {
 
   /** Applies changed marks, masks or hosts to an export's leases, or to all. Resolves to the number cut. */
   async enforce(subject?: Subject): Promise<number> {
+    this.onEnforce();
     const lost: Lease[] = [];
     for (const lease of this.all) {
       if (subject && lease.target.id !== (subject.parent ?? subject).id) continue;
@@ -81,6 +84,11 @@ export class Leases {
       if (masked || (lease.usesHistory && this.policy.judge(history, hosts).masked)) lost.push(lease);
     }
     return revoke(lost);
+  }
+
+  /** Cuts the clients of these exports or snapshots. */
+  async cut(subjects: readonly string[]): Promise<void> {
+    await revoke([...this.all].filter(({ request }) => subjects.includes(request.subject.name)));
   }
 
   /**

@@ -3,7 +3,10 @@ import type { lunMethods } from "../../protocol/control/methods/lun.js";
 import { invalid } from "../../protocol/control/text.js";
 import { isoTime } from "../../protocol/control/time.js";
 import { formatDuration, isName } from "../../protocol/control/values.js";
+import { RetrolunError } from "../../protocol/errors.js";
 import type { LunSettings } from "../../providers/journal/index.js";
+import type { AttachedLunInfo } from "../../providers/raw/index.js";
+import type { MarkSet } from "../access/marks.js";
 import type { Handlers } from "../control/context.js";
 import { journalLun } from "../history/points.js";
 import type { Services } from "../services.js";
@@ -14,8 +17,34 @@ export function newLunSettings(given: { keep?: number } & Partial<Omit<LunSettin
   return { keepMs: given.keep ?? DEFAULT_KEEP_MS, whenFull: given.whenFull ?? "shorten", flush: given.flush };
 }
 
+function describeAttached(
+  lun: AttachedLunInfo,
+): Omit<Result<"lun.show">, keyof MarkSet | "hosts" | "snapshots" | "connections"> {
+  const { name, sizeBytes, createdTime, path, state, problem, oldBlockBytes, mirrors } = lun;
+  return {
+    name,
+    size: sizeBytes,
+    keep: "0",
+    whenFull: "refuse",
+    flush: "local",
+    createdTime: isoTime(createdTime),
+    deleted: false,
+    shortened: false,
+    attached: { path, state, problem, oldBlockBytes, mirrors: [...mirrors] },
+  };
+}
+
 export async function describeLun(services: Services, name: string): Promise<Result<"lun.show">> {
-  const { store, namespace, marks, masks, leases } = services;
+  const { store, namespace, marks, masks, leases, attachments } = services;
+  const target = namespace.get(name);
+  const access = {
+    ...marks.of(target),
+    hosts: [...masks.grants(target)],
+    snapshots: target.snapshotNames().length,
+    connections: leases.connected(name).length,
+  };
+  const file = attachments.lun(name);
+  if (file) return { ...describeAttached(file), ...access };
   const {
     sizeBytes,
     keepMs,
@@ -25,7 +54,6 @@ export async function describeLun(services: Services, name: string): Promise<Res
     deleted,
     origin,
   } = journalLun(services, name);
-  const target = namespace.get(name);
   // Damaged history must not hide the LUN itself.
   const oldest = deleted ? undefined : await store.oldest(name).catch(() => undefined);
   return {
@@ -37,10 +65,7 @@ export async function describeLun(services: Services, name: string): Promise<Res
     createdTime: isoTime(createdTime),
     deleted,
     origin: origin && `${origin.lun}@seq:${origin.seq}`,
-    ...marks.of(target),
-    hosts: [...masks.grants(target)],
-    snapshots: target.snapshotNames().length,
-    connections: leases.connected(name).length,
+    ...access,
     oldest: oldest && { seq: oldest.seq, time: isoTime(oldest.time) },
     shortened: oldest !== undefined && oldest.time > Math.max(createdTime, store.now() - keepMs),
   };
@@ -54,14 +79,13 @@ export const lunHandlers: Handlers<typeof lunMethods> = {
   },
 
   async "lun.list"(_, services) {
-    const { store } = services;
+    const { store, attachments } = services;
     const luns: Result<"lun.show">[] = [];
-    for (const name of store
-      .luns()
+    for (const name of [...store.luns(), ...attachments.all()]
       .map((lun) => lun.name)
       .filter(isName)
       .sort()) {
-      if (store.lun(name)) luns.push(await describeLun(services, name));
+      if (store.lun(name) ?? attachments.find(name)) luns.push(await describeLun(services, name));
     }
     return { luns };
   },
@@ -69,6 +93,8 @@ export const lunHandlers: Handlers<typeof lunMethods> = {
   "lun.show": ({ name }, services) => describeLun(services, name),
 
   async "lun.resize"({ name, size, force }, services) {
+    services.coordinator.requireIdle(name);
+    services.volumes.requireFit(name, size);
     const resize = (): Promise<unknown> => services.store.resize(name, size);
     if (size >= journalLun(services, name).sizeBytes) await resize();
     else await services.leases.withoutClients([name], force, resize);
@@ -84,9 +110,24 @@ export const lunHandlers: Handlers<typeof lunMethods> = {
   },
 
   async "lun.delete"({ name, force }, services) {
-    const { store, leases, annotations } = services;
-    journalLun(services, name);
-    await leases.withoutClients([name], force, () => store.commit([{ kind: "deleteLun", name }]));
+    const { store, leases, annotations, attachments, coordinator, volumes, writers, namespace } = services;
+    const isAttached = attachments.find(name) !== undefined;
+    if (!isAttached) journalLun(services, name);
+    coordinator.requireIdle(name);
+    volumes.requireFit(name, 0);
+    writers.requireNoneFor(name);
+    // The journal keeps its own snapshots past a delete. Other providers need the LUN.
+    const snapshot = namespace
+      .get(name)
+      .snapshotNames()
+      .find((each) => !store.snapshot(name, each));
+    if (snapshot) {
+      const message = `"${name}" has snapshots that need it, such as "${name}@${snapshot}"; delete them first`;
+      throw new RetrolunError("LUN_HAS_SNAPSHOTS", message);
+    }
+    await leases.withoutClients<unknown>([name], force, () =>
+      isAttached ? attachments.detach(name) : store.commit([{ kind: "deleteLun", name }]),
+    );
     await annotations.tidy();
     return { name, kept: store.lun(name) !== undefined };
   },

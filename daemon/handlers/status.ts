@@ -27,7 +27,7 @@ function describeRemote({ lagMs, ...remote }: RemoteStatus): Result<"status">["r
 }
 
 export const statusHandlers: Handlers<typeof statusMethods> = {
-  status(_, { store, settings, startedTime, leases, listening }) {
+  status(_, { store, settings, startedTime, leases, listening, attachments }) {
     const { space, remote, ...status } = store.status();
     return {
       version: VERSION,
@@ -39,7 +39,9 @@ export const statusHandlers: Handlers<typeof statusMethods> = {
       ...status,
       space: space && describeSpace(space),
       remote: remote && describeRemote(remote),
-      luns: store.luns().filter(({ name, deleted }) => !deleted && !name.startsWith(".")).length,
+      luns:
+        store.luns().filter(({ name, deleted }) => !deleted && !name.startsWith(".")).length +
+        attachments.all().length,
       connections: leases.connected().length,
       socket: socketPath(settings.data, "nbd"),
       listen: listening,

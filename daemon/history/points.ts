@@ -12,7 +12,7 @@ export function journalLun({ store, namespace }: Sources, name: string): LunInfo
   if (lun) return lun;
   throw new RetrolunError(
     "WRONG_KIND",
-    `${noun} "${name}" is not in the journal; name one from "retrolun lun list"`,
+    `${noun} "${name}" is not in the journal, so this cannot be done with it; name a journal LUN`,
   );
 }
 
@@ -32,16 +32,32 @@ export async function withPoints<T>(
 }
 
 /** Runs the task if all the points open, and closes those that did. */
-export async function withOpened<T>(
+export function withOpened<T>(
   opening: readonly Promise<Point>[],
   task: (points: Point[]) => Promise<T>,
 ): Promise<T> {
+  return openAll(opening, async (points, close) => {
+    const result = await task(points);
+    close();
+    return result;
+  });
+}
+
+/** Hands what was opened to `use`, with the means to close it all. On any failure it is closed here. */
+export async function openAll<Opened extends { close?(): void }, T>(
+  opening: readonly Promise<Opened>[],
+  use: (opened: Opened[], close: () => void) => T | Promise<T>,
+): Promise<T> {
   const results = await Promise.allSettled(opening);
-  const points = results.flatMap((result) => (result.status === "fulfilled" ? [result.value] : []));
+  const opened = results.flatMap((result) => (result.status === "fulfilled" ? [result.value] : []));
+  const close = (): void => {
+    for (const each of opened) each.close?.();
+  };
   try {
     for (const result of results) if (result.status === "rejected") throw result.reason;
-    return await task(points);
-  } finally {
-    for (const point of points) point.close();
+    return await use(opened, close);
+  } catch (error) {
+    close();
+    throw error;
   }
 }

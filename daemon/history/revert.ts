@@ -12,7 +12,7 @@ export function revert(
   texts: readonly string[],
   force: boolean,
 ): Promise<{ points: Point[]; safety: string[] }> {
-  const { store, leases } = services;
+  const { store, leases, volumes, coordinator } = services;
   const names: string[] = [];
   for (const text of texts) {
     const { name, selector } = parsePoint(text, store.now());
@@ -21,8 +21,13 @@ export function revert(
     names.push(name);
   }
   // The points open first, so that no client is cut for a revert that cannot happen.
-  return withPoints(services, texts, (points) =>
-    leases.withoutClients(names, force, async () => {
+  return withPoints(services, texts, (points) => {
+    for (const { lun, sizeBytes } of points) {
+      coordinator.requireIdle(lun);
+      volumes.requireFit(lun, sizeBytes);
+      volumes.requireWritable(lun);
+    }
+    return leases.withoutClients([...names, ...names.flatMap((lun) => volumes.on(lun))], force, async () => {
       const live = names.filter((lun) => !store.lun(lun)?.deleted);
       const name = safetyName(store, live);
       const setId = randomUUID();
@@ -31,8 +36,8 @@ export function revert(
         ...points.map((source): Change => ({ kind: "revert", source })),
       ]);
       return { points, safety: live.map((lun) => `${lun}@${name}`) };
-    }),
-  );
+    });
+  });
 }
 
 function safetyName(store: Store, luns: readonly string[]): string {

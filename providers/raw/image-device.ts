@@ -62,6 +62,11 @@ export class ImageDevice implements BlockDevice {
     return !this.order.isIdle;
   }
 
+  /** Completes when the changes under way have ended. */
+  drained(): Completion {
+    return this.isChanging ? this.order.settled() : undefined;
+  }
+
   read(offsetBytes: number, target: Buffer): Completion {
     if (this.unavailable) throw this.unavailable;
     const startedAt = target.length > MAX_INLINE_BYTES ? undefined : this.readPacer.startInline();

@@ -1,6 +1,7 @@
 import type { z } from "zod";
 import { invalid } from "../text.js";
 import { accessMethods } from "./access.js";
+import { attachedMethods } from "./attached.js";
 import { bookmarkMethods } from "./bookmark.js";
 import { dependencyMethods } from "./dependency.js";
 import { historyMethods } from "./history.js";
@@ -8,17 +9,24 @@ import { lunMethods } from "./lun.js";
 import { operationMethods } from "./operations.js";
 import { scheduleMethods } from "./schedule.js";
 import { explain, type Method, wording } from "./schema.js";
+import { setMethods } from "./set.js";
 import { snapshotMethods } from "./snapshot.js";
 import { statusMethods } from "./status.js";
 import { transferMethods } from "./transfer.js";
 import { virtualMethods } from "./virtual.js";
+import { volumeMethods } from "./volume.js";
+import { writerMethods } from "./writer.js";
 
 /** Every control method. Clients import only the types, so that they start without zod. */
 export const methods = {
   ...statusMethods,
   ...lunMethods,
+  ...attachedMethods,
+  ...volumeMethods,
   ...accessMethods,
   ...snapshotMethods,
+  ...setMethods,
+  ...writerMethods,
   ...historyMethods,
   ...bookmarkMethods,
   ...scheduleMethods,

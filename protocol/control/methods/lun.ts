@@ -16,6 +16,24 @@ export const lunSettings = {
   flush: flush.optional(),
 };
 
+export const mirror = z.object({
+  id: z.string(),
+  path: z.string(),
+  state: z.enum(["syncing", "in sync", "split", "failed"]),
+  doneBytes: bytes,
+  totalBytes: bytes,
+  setId: z.string().optional().describe("The set whose copy it holds"),
+  problem: z.string().optional(),
+});
+
+const attached = z.object({
+  path: z.string(),
+  state: z.enum(["ok", "offline", "failed"]),
+  problem: z.string().optional(),
+  oldBlockBytes: bytes.describe("What its copy-before-write snapshots take"),
+  mirrors: z.array(mirror),
+});
+
 export const lun = {
   name,
   size: bytes,
@@ -25,6 +43,7 @@ export const lun = {
   createdTime: time,
   deleted: z.boolean().describe("Deleted, but kept by snapshots or pinned bookmarks"),
   origin: z.string().optional().describe("The point that it was cloned from"),
+  attached: attached.optional().describe("For a file or device that is served in place, and has no history"),
   ...marks,
   hosts: z.array(grant),
   snapshots: count,
@@ -51,7 +70,7 @@ export const lunMethods = {
   "lun.set": method("change", "Changes a LUN's settings.", { name, ...lunSettings }, lun),
   "lun.delete": method(
     "change",
-    "Deletes a LUN and its history. Its snapshots, pinned bookmarks and clones stay.",
+    "Deletes a LUN and its history. Its snapshots, pinned bookmarks and clones stay, as does an attached file.",
     { name, force },
     { name, kept: z.boolean().describe("Snapshots or pinned bookmarks keep it") },
   ),
