@@ -1,6 +1,9 @@
+import { ignore } from "../providers/journal/tasks.js";
 import { readSettings } from "./config.js";
 import { Daemon } from "./daemon.js";
 import { createLogger } from "./log.js";
+import { serviceNotifier } from "./operations/readiness.js";
+import { reloadCertificates } from "./operations/reload.js";
 import type { DaemonSettings } from "./settings.js";
 
 /** Runs a daemon in this process until `stop` resolves to the name of a signal. */
@@ -11,7 +14,14 @@ export async function serve(
 ): Promise<void> {
   const settings = await readSettings(flags, configPath);
   const log = createLogger(settings.log ?? {}, process.stderr);
-  const daemon = await Daemon.start(settings, log);
+  const notify = serviceNotifier(log);
+  const starting = Daemon.start(settings, log);
+  let reloads: Promise<unknown> = starting.catch(ignore);
+  process.on("SIGHUP", () => {
+    reloads = reloads.then(() => starting).then(reloadCertificates, ignore);
+  });
+  const daemon = await starting;
+  await notify("READY=1");
   log.info(`stopping on ${await stop}`);
   await daemon.close();
   log.info("stopped");

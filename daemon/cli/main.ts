@@ -12,7 +12,11 @@ export async function main(args: readonly string[]): Promise<void> {
   process.stdout.on("error", (error) => {
     if (errorCode(error) !== "EPIPE") fail(error);
   });
-  await createProgram().parseAsync(args, { from: "user" }).catch(fail);
+  const program = createProgram().hook("preAction", (_, command) => {
+    // The daemon takes a moment to load, and SIGHUP must not end it before its own handler is there.
+    if (command.name() === "serve") process.on("SIGHUP", () => {});
+  });
+  await program.parseAsync(args, { from: "user" }).catch(fail);
 }
 
 function fail(error: unknown): void {

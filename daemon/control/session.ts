@@ -64,7 +64,7 @@ export class Session implements Context {
   private async run(name: MethodName, params: unknown, given: unknown): Promise<unknown> {
     const { log } = this.services;
     const isLogged = methods[name].effect !== "read";
-    const fields = { params: given, caller: this.caller.name };
+    const fields = { type: "change", params: given, caller: this.caller.name };
     try {
       const result = await (handlers[name] as Handler)(params, this.services, this);
       if (isLogged) log.info(fields, name);
