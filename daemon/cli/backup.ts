@@ -32,15 +32,18 @@ function addCreate(backup: Command): void {
   )
     .usage("[options] <point>... <repository>")
     .option("--full", "read everything, and share nothing with earlier backups")
+    .option("--outboard", "read attached LUNs directly, so that their data does not pass through the daemon")
+    .option("--appended", "with --outboard: store the old blocks apart, for backup integrate")
     .option("--contents", "also store a table of the ext2/3/4 filesystem's files")
     .option("--partition <which>", "the partition for that table")
     .action(async (words: string[], options, command) => {
       if (words.length < 2) throw invalid("name what to back up, and then the repository");
+      if (options.appended && !options.outboard) throw invalid("--appended needs --outboard");
       const points = words.slice(0, -1).map(pointArgument);
       const location = repositoryLocation(words.at(-1)!);
       const { backUp, seriesOf } = await import("../transfer/backup.js");
       const made = await withJob(command, async (job) => {
-        const sources = await job.hold(points, seriesOf(location));
+        const sources = await job.hold(points, { series: seriesOf(location), outboard: options.outboard });
         return withRepository(location, (repository) => backUp(job, sources, repository, options), true);
       });
       show(command, made, ({ id, members }) => [`Made backup ${id}.`, ...members.map(describeMember)]);

@@ -3,8 +3,8 @@ import type { Handlers } from "../control/context.js";
 import { newLunSettings } from "./lun.js";
 
 export const transferHandlers: Handlers<typeof transferMethods> = {
-  "source.open": async ({ points, series }, { transfers }, context) => ({
-    sources: await transfers.sources.open(points, series, context),
+  "source.open": async ({ points, ...purpose }, { transfers }, context) => ({
+    sources: await transfers.sources.open(points, purpose, context),
   }),
 
   "source.diff": ({ from, to, next }, { transfers }, context) =>

@@ -4,12 +4,17 @@ import type {
   BackupRepository,
   ChangedRange,
   MemberRequest,
+  OldBlocks,
   OperationOptions,
 } from "../../protocol/backup/index.js";
+import { RetrolunError } from "../../protocol/errors.js";
+import { FileDevice } from "../../protocol/file-device.js";
 import type { HeldSource, Job, Watch } from "./job.js";
 
 export interface BackupOptions {
   readonly full?: boolean;
+  /** For an outboard copy. */
+  readonly appended?: boolean;
   readonly contents?: boolean;
   readonly partition?: string;
 }
@@ -55,12 +60,30 @@ export function seriesOf(location: string): string {
   return createHash("sha256").update(location).digest("hex").slice(0, 8);
 }
 
+/** The attached file is read while it changes. What changed meanwhile was saved first, and is laid over it. */
+async function outboardCopy(
+  job: Job,
+  source: HeldSource,
+): Promise<Pick<MemberRequest, "device" | "oldBlocks">> {
+  const { path, statePrefix } = source.outboard!;
+  const device = job.own(await FileDevice.open(path));
+  if (device.sizeBytes !== source.size) {
+    const message = `${path} no longer has the size of "${source.name}"; leave out --outboard`;
+    throw new RetrolunError("SIZE_MISMATCH", message);
+  }
+  async function* oldBlocks(): AsyncGenerator<OldBlocks> {
+    const { OldBlockReader } = await import("../../providers/raw/old-blocks/reader.js");
+    yield* job.own(await OldBlockReader.open(statePrefix, source.snapshot!.id)).ranges();
+  }
+  return { device, oldBlocks };
+}
+
 /** Backs up held points as one set. */
 export async function backUp(
   job: Job,
   sources: readonly HeldSource[],
   repository: BackupRepository,
-  { full, contents, partition }: BackupOptions,
+  { full, appended, contents, partition }: BackupOptions,
 ): Promise<Backup> {
   const backups = full ? [] : (await repository.list()).backups;
   const members: MemberRequest[] = [];
@@ -69,7 +92,8 @@ export async function backUp(
     members.push({
       name,
       source: { id, ...(snapshot && { snapshot: snapshot.name, snapshotId: snapshot.id }) },
-      device: await job.connect(source),
+      ...(source.outboard ? await outboardCopy(job, source) : { device: await job.connect(source) }),
+      appended,
       timeMs: Date.parse(time),
       base: await findBase(job, source, backups),
       contents: contents || partition !== undefined ? { partition } : undefined,

@@ -26,7 +26,7 @@ function connectedInTurn(job: Job, sources: readonly HeldSource[]): CopySource[]
   let current: { source: HeldSource; connection: Promise<NbdClient> } | undefined;
   function connect(source: HeldSource): Promise<NbdClient> {
     if (current?.source !== source) {
-      job.close();
+      job.disconnect();
       current = { source, connection: job.connect(source) };
     }
     return current.connection;

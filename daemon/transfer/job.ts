@@ -19,6 +19,7 @@ export interface Watch {
 /** A command's side of a transfer: its control connection, and NBD connections for the data. */
 export class Job {
   private readonly connections: NbdClient[] = [];
+  private readonly files: { close(): Promise<void> }[] = [];
 
   constructor(
     readonly client: ControlClient,
@@ -26,11 +27,11 @@ export class Job {
     readonly watch: Watch,
   ) {
     // A server that has stopped answering must not hold up an interrupt.
-    watch.signal.addEventListener("abort", () => this.close());
+    watch.signal.addEventListener("abort", () => this.disconnect());
   }
 
-  async hold(points: string[], series?: Params<"source.open">["series"]): Promise<HeldSource[]> {
-    return (await this.client.call("source.open", { points, series })).sources;
+  async hold(points: string[], purpose?: Omit<Params<"source.open">, "points">): Promise<HeldSource[]> {
+    return (await this.client.call("source.open", { points, ...purpose })).sources;
   }
 
   connect(held: { export: string }): Promise<NbdClient> {
@@ -58,7 +59,19 @@ export class Job {
     }
   }
 
-  close(): void {
+  /** It is closed with the job. */
+  own<T extends { close(): Promise<void> }>(file: T): T {
+    this.files.push(file);
+    return file;
+  }
+
+  /** Drops the NBD connections. */
+  disconnect(): void {
     for (const connection of this.connections.splice(0)) connection.destroy();
+  }
+
+  async close(): Promise<void> {
+    this.disconnect();
+    await Promise.allSettled(this.files.splice(0).map((file) => file.close()));
   }
 }

@@ -25,12 +25,16 @@ export class OwnSnapshots {
   }
 
   /** One set, of the exports as they are or as of the points in `from`. Resolves to the snapshots' name. */
-  async take(targets: readonly string[], from: readonly string[], stem: string): Promise<string> {
+  async take(
+    targets: readonly string[],
+    stem: string,
+    how: { from: string[]; provider?: string },
+  ): Promise<string> {
     const name = `${stem}-${randomBytes(4).toString("hex")}`;
     const snapshots = targets.map((target) => `${target}@${name}`);
     await this.services.store.commit(snapshots.map((snapshot) => this.table.put(snapshot, "temporary")));
     try {
-      await this.call("snapshot.create", { snapshots, from });
+      await this.call("snapshot.create", { snapshots, ...how });
     } catch (error) {
       for (const snapshot of snapshots) await this.remove(snapshot);
       throw error;

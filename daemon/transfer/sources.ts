@@ -1,3 +1,4 @@
+import { stat } from "node:fs/promises";
 import type { BlockDevice } from "../../protocol/block-device.js";
 import type { Result } from "../../protocol/control/methods/index.js";
 import { formatPoint, type PointName, parsePoint } from "../../protocol/control/points.js";
@@ -6,6 +7,7 @@ import { isoTime } from "../../protocol/control/time.js";
 import { RetrolunError } from "../../protocol/errors.js";
 import type { DiffPage, Point } from "../../providers/journal/index.js";
 import type { Context } from "../control/context.js";
+import { openAll } from "../history/points.js";
 import { withoutImagePrefix } from "../restore/virtual-lus.js";
 import type { Services } from "../services.js";
 import { HeldExports } from "./held-exports.js";
@@ -13,9 +15,13 @@ import type { OwnSnapshots } from "./own-snapshots.js";
 
 type Source = Result<"source.open">["sources"][number];
 
+interface Purpose {
+  readonly series?: string;
+  readonly outboard: boolean;
+}
+
 export interface OpenSource {
   readonly device: BlockDevice;
-  readonly writable: boolean;
   /** Of the journal. */
   readonly point?: Point;
   close(): void;
@@ -34,15 +40,36 @@ export async function openSource(services: Services, wanted: PointName): Promise
   const lun = journalName(services, wanted);
   if (lun !== undefined) {
     const point = await services.store.openPoint(lun, wanted.selector);
-    return { device: point, writable: false, point, close: () => point.close() };
+    return { device: point, point, close: () => point.close() };
   }
   const content = await target.open(wanted.selector);
-  return { device: content.device, writable: content.writable, close: () => content.close?.() };
+  return { device: content.device, close: () => content.close?.() };
+}
+
+/** For an outboard copy, which would be of the wrong disk if the path had come to mean another file. */
+async function attachedFile(
+  { attachments, namespace }: Services,
+  { name, selector }: PointName,
+): Promise<Source["outboard"]> {
+  namespace.get(name);
+  const lun = selector.kind === "now" ? attachments.find(name) : undefined;
+  if (!lun) {
+    const message = `an outboard copy is of attached LUNs as they are now; leave out --outboard for "${formatPoint({ name, selector })}"`;
+    throw new RetrolunError("WRONG_KIND", message);
+  }
+  const { path, statePrefix, kind } = lun.info;
+  const stats = await stat(path, { bigint: true }).catch(() => undefined);
+  if (kind === "file" ? lun.record.label === `${stats?.ino}-${stats?.birthtimeNs}` : stats?.isBlockDevice())
+    return { path, statePrefix };
+  throw new RetrolunError(
+    "IMAGE_UNUSABLE",
+    `${path} is no longer what "${name}" serves; put it back, or leave out --outboard`,
+  );
 }
 
 /** Points that are held still while a command copies them. */
 export class Sources {
-  private readonly held: HeldExports<OpenSource & { base?: string }>;
+  private readonly held: HeldExports<OpenSource & { writable: false; base?: string }>;
 
   constructor(
     private readonly services: Services,
@@ -51,22 +78,20 @@ export class Sources {
     this.held = new HeldExports(services, (source) => source.close());
   }
 
-  async open(texts: readonly string[], series: string | undefined, owner: Context): Promise<Source[]> {
+  async open(texts: readonly string[], purpose: Purpose, owner: Context): Promise<Source[]> {
     const { store, namespace } = this.services;
     const now = store.now();
     const asked = texts.map((text) => parsePoint(text, now));
     if (new Set(asked.map(({ name }) => name)).size < asked.length)
       throw invalid("a name is given twice; give one point for each");
     this.held.requireRoom(asked.length);
-    const points = await this.steady(asked, series, owner);
+    const files = purpose.outboard
+      ? await Promise.all(asked.map((point) => attachedFile(this.services, point)))
+      : [];
+    const points = await this.steady(asked, purpose, owner);
     // All are opened in one step, which makes the live ones one moment.
-    const results = await Promise.allSettled(points.map((point) => openSource(this.services, point)));
-    const opened = results.flatMap((result) => (result.status === "fulfilled" ? [result.value] : []));
-    for (const result of results) {
-      if (result.status === "fulfilled") continue;
-      for (const source of opened) source.close();
-      throw result.reason;
-    }
+    const opening = points.map((point) => openSource(this.services, point));
+    const opened = await openAll(opening, (sources) => sources);
     const exports = opened.map((source, index) => {
       const isBase = source.point && points[index] !== asked[index];
       const base = isBase ? formatPoint(points[index]!) : undefined;
@@ -85,6 +110,7 @@ export class Sources {
         time: isoTime(point?.time ?? now),
         seq: point?.lun === name ? point.seq : undefined,
         snapshot: snapshot && snapshotId ? { name: snapshot, id: snapshotId } : undefined,
+        outboard: files[index],
       };
     });
   }
@@ -103,24 +129,33 @@ export class Sources {
   }
 
   /** Puts a snapshot in place of each point that cannot be pinned, or that a later backup will build on. */
-  private async steady(asked: PointName[], series: string | undefined, owner: Context): Promise<PointName[]> {
-    const { store } = this.services;
-    const moving: PointName[] = [];
-    for (const point of asked) {
-      const source = await openSource(this.services, point);
-      source.close();
-      if (source.writable) moving.push(point);
-    }
+  private async steady(
+    asked: PointName[],
+    { series, outboard }: Purpose,
+    owner: Context,
+  ): Promise<PointName[]> {
+    const { store, attachments, volumes, namespace } = this.services;
+    for (const { name } of asked) namespace.get(name);
+    const isLive = ({ selector }: PointName): boolean => selector.kind === "now";
+    const moving = asked.filter(
+      (point) => isLive(point) && (attachments.lun(point.name) || volumes.volume(point.name)),
+    );
+    // Past points are kept by the journal alone, which cannot also hold attached LUNs still or freeze writers.
+    const takesPast = !asked.some(isLive);
     const needed = asked.filter((point) => {
-      if (!store.lun(point.name)) return moving.includes(point);
-      if (store.readOnly || store.lun(point.name)!.deleted) return false;
-      return series !== undefined || (moving.length > 0 && point.selector.kind === "now");
+      if (store.readOnly) return false;
+      if (store.lun(point.name)?.deleted !== false) return moving.includes(point);
+      return isLive(point) ? series !== undefined || moving.length > 0 : series !== undefined && takesPast;
     });
     if (needed.length === 0) return asked;
+    const stem = series === undefined ? "transfer" : `backup-${series}`;
     const name = await this.snapshots.take(
       needed.map((point) => point.name),
-      needed.filter(({ selector }) => selector.kind !== "now").map(formatPoint),
-      series === undefined ? "transfer" : `backup-${series}`,
+      stem,
+      {
+        from: takesPast ? needed.map(formatPoint) : [],
+        provider: outboard ? "copy-before-write" : undefined,
+      },
     );
     for (const point of needed) owner.onClose(() => this.snapshots.release(`${point.name}@${name}`));
     return asked.map((point) =>

@@ -14,6 +14,10 @@ const source = z.object({
   time,
   seq: seq.optional().describe("Present for a LUN of the journal"),
   snapshot: z.object({ name, id: z.string() }).optional().describe("The snapshot that holds this content"),
+  outboard: z
+    .object({ path: z.string(), statePrefix: z.string() })
+    .optional()
+    .describe("The attached file or device, and where its old blocks are"),
 });
 
 const servedBackup = {
@@ -41,6 +45,7 @@ export const transferMethods = {
         .regex(/^[0-9a-f]{8}$/)
         .optional()
         .describe("For a backup: hold them by snapshots named backup-SERIES-..., which source.keep can keep"),
+      outboard: z.boolean().default(false).describe("The caller will read these attached LUNs itself"),
     },
     { sources: z.array(source) },
   ),
