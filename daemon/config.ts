@@ -32,7 +32,17 @@ function configSchema(directory: string): z.ZodType<Partial<DaemonSettings>> {
       "max-size": size,
       "cache-size": size,
       luns: z.record(name, size),
-      tls: z.strictObject({ cert: path, key: path, ca: path, optional: z.boolean() }).partial(),
+      tls: z
+        .strictObject({
+          cert: path,
+          key: path,
+          ca: path,
+          optional: z.boolean(),
+          "client-cert": path,
+          "client-key": path,
+        })
+        .partial()
+        .transform(camelCased),
       remote: z
         .strictObject({
           url: z.string(),

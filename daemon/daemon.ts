@@ -96,6 +96,7 @@ export class Daemon {
     }
     await listenPrivately(sockets.nbd, () => this.nbd.listen({ path: sockets.nbd }));
     for (const part of this.services.parts) await part.listen?.(this.nbd);
+    await this.services.transportListener.listen(this.control, tls);
     await listenPrivately(sockets.control, () => this.control.listen(sockets.control));
     const uris = [{ path: sockets.nbd }, ...listening.map((where) => ({ ...where, tls: tls !== undefined }))];
     const served = uris.map((where) => formatNbdUri({ ...where, exportName: "" })).join(" and ");
@@ -106,6 +107,7 @@ export class Daemon {
     const { store, turns, stopping } = this.services;
     stopping.abort(new RetrolunError("DAEMON_STOPPING", "the daemon is stopping; try again once it is back"));
     this.control.stopListening();
+    this.services.transportListener.close();
     const answered = this.control.close();
     // Before NBD goes, since a thaw may have to write.
     await this.services.coordinator.abortAll(stopping.signal.reason);

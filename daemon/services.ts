@@ -24,6 +24,8 @@ import { Coordinator } from "./sets/coordinator.js";
 import { withSetSnapshots } from "./sets/snapshots.js";
 import type { DaemonSettings } from "./settings.js";
 import { Transfers } from "./transfer/transfers.js";
+import { Imports } from "./transport/imports.js";
+import { TransportListener } from "./transport/listener.js";
 import { Volumes } from "./volumes/volumes.js";
 import { Writers } from "./writers/writers.js";
 
@@ -52,6 +54,8 @@ export class Services {
   readonly sets: SetCatalog;
   readonly coordinator = new Coordinator(this);
   readonly writers: Writers;
+  readonly imports: Imports;
+  readonly transportListener = new TransportListener(this);
   readonly transfers: Transfers;
   readonly operations: Operations;
   /** Started in this order, and closed in the opposite one. */
@@ -78,6 +82,8 @@ export class Services {
     for (const kind of [new JournalLuns(store, this.luns), new AttachedLuns(this.luns), this.volumes]) {
       this.namespace.add(withSetSnapshots(kind, this));
     }
+    this.imports = new Imports(this);
+    this.namespace.add(this.imports);
     this.namespace.add(this.virtuals);
     this.transfers = new Transfers(this);
     this.operations = new Operations(this);

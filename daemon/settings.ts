@@ -15,6 +15,9 @@ export interface TlsSettings {
   readonly ca?: string;
   /** Also serve TCP clients that do not start TLS. */
   readonly optional?: boolean;
+  /** For imports, if `cert` is not fit for a client. */
+  readonly clientCert?: string;
+  readonly clientKey?: string;
 }
 
 export interface RemoteSettings {

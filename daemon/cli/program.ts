@@ -8,13 +8,17 @@ import { addHistoryCommands } from "./history.js";
 import { addLunCommands } from "./lun.js";
 import { addOperationCommands } from "./operations.js";
 import { printLines } from "./output.js";
+import { addProviderCommands } from "./provider.js";
 import { addScheduleCommands } from "./schedule.js";
 import { addServeCommand } from "./serve.js";
+import { addSetCommands } from "./set.js";
 import { addSnapshotCommands } from "./snapshot.js";
 import { addStatusCommands } from "./status.js";
 import { addTimelineCommands } from "./timeline.js";
 import { addTransferCommands } from "./transfer.js";
 import { addVirtualCommands } from "./virtual.js";
+import { addVolumeCommands } from "./volume.js";
+import { addWriterCommands } from "./writer.js";
 
 const EXAMPLES = `
 Examples:
@@ -47,8 +51,12 @@ export function createProgram(): Command {
   addServeCommand(program);
   addStatusCommands(program);
   addLunCommands(program);
+  addVolumeCommands(program);
   addAccessCommands(program);
   addSnapshotCommands(program);
+  addSetCommands(program);
+  addWriterCommands(program);
+  addProviderCommands(program);
   addHistoryCommands(program);
   addTimelineCommands(program);
   addBookmarkCommands(program);

@@ -24,6 +24,13 @@ export function addServeCommand(program: Command): void {
     .option("--tls-key <file>", "the certificate's key")
     .option("--tls-ca <file>", "the authority that signs client certificates")
     .option("--tls-optional", "also serve TCP clients that use no TLS")
+    .option("--tls-client-cert <file>", "what to show other daemons, if not the server's certificate")
+    .option("--tls-client-key <file>", "that certificate's key")
+    .option(
+      "--control-listen <host:port>",
+      "let other daemons import sets, over TLS",
+      checked(parseListenWithPort),
+    )
     .option("--remote <url>", "keep the journal in s3://BUCKET/PREFIX, with the directory as its cache")
     .option("--take-over", "become the bucket's writer, and fence out the former one")
     .option("--read-only", "serve the bucket's points beside its writer")
@@ -61,8 +68,16 @@ export function addServeCommand(program: Command): void {
         luns: options.lun,
         maxSize: options.maxSize,
         cacheSize: options.cacheSize,
-        tls: { cert: options.tlsCert, key: options.tlsKey, ca: options.tlsCa, optional: options.tlsOptional },
+        tls: {
+          cert: options.tlsCert,
+          key: options.tlsKey,
+          ca: options.tlsCa,
+          optional: options.tlsOptional,
+          clientCert: options.tlsClientCert,
+          clientKey: options.tlsClientKey,
+        },
         remote: { url, takeOver, readOnly, localSize, uploadInterval, compress, keyFile },
+        controlListen: options.controlListen,
         metricsListen: options.metricsListen,
         consoleListen: options.consoleListen,
         log: { level: options.logLevel, format: options.logFormat },

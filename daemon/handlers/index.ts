@@ -12,6 +12,7 @@ import { setHandlers } from "./set.js";
 import { snapshotHandlers } from "./snapshot.js";
 import { statusHandlers } from "./status.js";
 import { transferHandlers } from "./transfer.js";
+import { transportHandlers } from "./transport.js";
 import { virtualHandlers } from "./virtual.js";
 import { volumeHandlers } from "./volume.js";
 import { writerHandlers } from "./writer.js";
@@ -25,6 +26,7 @@ export const handlers: Handlers<typeof methods> = {
   ...snapshotHandlers,
   ...setHandlers,
   ...writerHandlers,
+  ...transportHandlers,
   ...historyHandlers,
   ...bookmarkHandlers,
   ...scheduleHandlers,

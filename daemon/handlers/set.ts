@@ -27,7 +27,7 @@ function describeSet(services: Services, setId: string): Result<"set.status"> {
       snapshots: snapshotsOf(sets.members(setId)),
       copies: sets.copies(setId).map(fullName),
       to: record.to?.host,
-      imported: false,
+      imported: sets.importer(setId) !== undefined,
       writers: record.writers.map(({ name, metadata }) => ({
         name,
         metadata: Object.fromEntries(metadata.map(({ key, value }) => [key, value])),

@@ -9,8 +9,9 @@ import type { Services } from "../services.js";
 import { type Layout, sizeOf, spell } from "../volumes/layout.js";
 
 function describeVolume(services: Services, name: string): Result<"volume.show"> {
-  const { volumes, namespace, marks, masks, leases } = services;
-  const volume = volumes.volume(name);
+  const { volumes, imports, namespace, marks, masks, leases } = services;
+  const origin = imports.volume(name)?.origin;
+  const volume = volumes.volume(name) ?? imports.volume(name);
   if (!volume)
     throw new RetrolunError("VOLUME_NOT_FOUND", `there is no volume "${name}"; see "retrolun volume list"`);
   const target = namespace.get(name);
@@ -25,6 +26,10 @@ function describeVolume(services: Services, name: string): Result<"volume.show">
     stripe: volume.stripeBytes,
     createdTime: isoTime(volume.createdTime),
     ...marks.of(target),
+    ...(origin && {
+      readOnly: true,
+      imported: { setId: origin.setId, host: origin.host, snapshot: origin.snapshot },
+    }),
     hosts: [...masks.grants(target)],
     snapshots: target.snapshotNames().length,
     connections: leases.connected(name).length,
@@ -67,14 +72,20 @@ export const volumeHandlers: Handlers<typeof volumeMethods> = {
   },
 
   "volume.list": (_, services) => ({
-    volumes: services.volumes.names().map((name) => describeVolume(services, name)),
+    volumes: [...services.volumes.names(), ...services.imports.names()]
+      .sort()
+      .map((name) => describeVolume(services, name)),
   }),
 
   "volume.show": ({ name }, services) => describeVolume(services, name),
 
   async "volume.delete"({ name, force }, services) {
     const { store, volumes, leases, annotations, coordinator, namespace, writers } = services;
-    describeVolume(services, name);
+    const { imported } = describeVolume(services, name);
+    if (imported) {
+      const message = `volume "${name}" is imported; "retrolun set release ${imported.setId}" removes it`;
+      throw new RetrolunError("WRONG_KIND", message);
+    }
     coordinator.requireIdle(name);
     const [snapshot] = namespace.get(name).snapshotNames();
     if (snapshot) {

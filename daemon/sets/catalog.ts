@@ -53,11 +53,13 @@ export class SetCatalog {
   private readonly setTable: Table<SetRecord>;
   private readonly memberTable: Table<Member>;
   private readonly copyTable: Table<LunCopy>;
+  private readonly importers: Table<string>;
 
   constructor(store: Store) {
     this.setTable = new Table(store, "sets");
     this.memberTable = new Table(store, "sets.members");
     this.copyTable = new Table(store, "sets.copies");
+    this.importers = new Table(store, "sets.importers");
   }
 
   get all(): ReadonlyMap<string, SetRecord> {
@@ -85,6 +87,15 @@ export class SetCatalog {
     return this.members(copy.setId).filter((member) => uses(member, copy));
   }
 
+  /** The store id of the daemon that has imported the set. */
+  importer(setId: string): string | undefined {
+    return this.importers.rows.get(setId);
+  }
+
+  setImporter(setId: string, importer: string | undefined): Change {
+    return importer === undefined ? this.importers.remove(setId) : this.importers.put(setId, importer);
+  }
+
   add(set: SetRecord, members: readonly Member[], copies: readonly LunCopy[]): Change[] {
     return [
       this.setTable.put(set.id, set),
@@ -100,7 +111,9 @@ export class SetCatalog {
     const changes = [
       this.memberTable.remove(keyOf(member)),
       ...unused.map((copy) => this.copyTable.remove(keyOf(copy))),
-      ...(remaining.length === 0 ? [this.setTable.remove(member.setId)] : []),
+      ...(remaining.length === 0
+        ? [this.setTable.remove(member.setId), this.importers.remove(member.setId)]
+        : []),
     ];
     return { changes, unused };
   }

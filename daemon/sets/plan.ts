@@ -2,6 +2,7 @@ import { MAX_SET_MEMBERS } from "../../protocol/control/methods/schema.js";
 import { parseSnapshotName } from "../../protocol/control/points.js";
 import { invalid } from "../../protocol/control/text.js";
 import { RetrolunError } from "../../protocol/errors.js";
+import type { Change } from "../../providers/journal/index.js";
 import type { Provider } from "../../providers/provider.js";
 import { type Subject, snapshotSubject } from "../exports/namespace.js";
 import type { Services } from "../services.js";
@@ -14,6 +15,20 @@ export type PlannedCopy = Omit<LunCopy, "source" | "information">;
 
 export function subjectOf({ target, targetId, name, setId }: PlannedCopy): Subject {
   return snapshotSubject({ name: target, id: targetId }, name, setId);
+}
+
+/** A transportable set's copies are hidden, read-only and masked, until they are shown to one host. */
+export function copyAccess(
+  { marks, masks }: Services,
+  copies: readonly PlannedCopy[],
+  host?: string,
+): Change[] {
+  return copies
+    .map(subjectOf)
+    .flatMap((copy) => [
+      marks.set(copy, { hidden: host === undefined, readOnly: true }),
+      masks.maskAll(copy, host),
+    ]);
 }
 
 /** What a set under way is to hold: its members, each with a provider, and the LUN copies that they need. */

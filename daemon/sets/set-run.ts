@@ -3,14 +3,14 @@ import { setMaxListeners } from "node:events";
 import type { SetPhase } from "../../protocol/control/methods/set.js";
 import { formatDuration } from "../../protocol/control/values.js";
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
-import type { Change, Moment } from "../../providers/journal/index.js";
+import type { Moment } from "../../providers/journal/index.js";
 import { ignore } from "../../providers/journal/tasks.js";
 import type { Progress, Provider } from "../../providers/provider.js";
 import type { Services } from "../services.js";
 import { Freeze } from "../writers/freeze.js";
 import type { LunCopy, SetRecord } from "./catalog.js";
 import { unlessAborted, withDeadline } from "./deadline.js";
-import { SetPlan, subjectOf } from "./plan.js";
+import { copyAccess, SetPlan, subjectOf } from "./plan.js";
 
 /**
  * One set, from its start until it is recorded or gone. Every wait ends when the set is aborted, so no
@@ -114,7 +114,10 @@ export class SetRun {
     const record = { id: this.id, ...moment, to: this.to, writers: freeze.descriptions() };
     await turns.run(async () => {
       signal.throwIfAborted();
-      await store.commit([...sets.add(record, this.plan.members, copies), ...this.birthMarks()]);
+      await store.commit([
+        ...sets.add(record, this.plan.members, copies),
+        ...copyAccess(this.services, this.to ? copies : []),
+      ]);
     });
   }
 
@@ -178,13 +181,6 @@ export class SetRun {
         };
       }),
     );
-  }
-
-  private birthMarks(): Change[] {
-    const { marks, masks } = this.services;
-    return (this.to ? this.plan.copies : [])
-      .map(subjectOf)
-      .flatMap((copy) => [marks.set(copy, { hidden: true, readOnly: true }), masks.maskAll(copy)]);
   }
 
   private async step(phase: SetPhase, call: (provider: Provider) => unknown): Promise<void> {

@@ -1,16 +1,12 @@
 import { settle } from "../../protocol/copy.js";
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
 import type { Change } from "../../providers/journal/index.js";
+import { identityText } from "../../providers/remote/remote-lun.js";
 import type { Content, ExportKind, Target } from "../exports/namespace.js";
 import { openAll } from "../history/points.js";
 import type { Services } from "../services.js";
 import { assemble, showingOnly } from "../volumes/volume-device.js";
 import { fullName, type LunCopy, type Member, uses } from "./catalog.js";
-
-/** How a copy tells an NBD client which LUN it is. */
-export function identityText(identifier: string): string {
-  return `LUN identifier ${identifier}`;
-}
 
 /** Gives a kind of export the snapshots that sets hold of it. */
 export function withSetSnapshots(kind: ExportKind, services: Services): ExportKind {
@@ -54,12 +50,12 @@ async function openCopy({ sets, luns, volumes }: Services, copy: LunCopy): Promi
     .get(copy.providerId)
     .openTarget({ setId: copy.setId, lun: copy.target });
   const close = (): void => device.close();
-  const description = identityText(copy.information.identifier);
-  if (sets.all.has(copy.setId) && !sets.all.get(copy.setId)!.to)
-    return { device, writable: false, description, close };
-  const shown = sets
-    .users(copy)
-    .flatMap(({ target }) => volumes.layoutOf(target).extents.filter(({ lun }) => lun === copy.target));
+  if (sets.all.has(copy.setId) && !sets.all.get(copy.setId)!.to) return { device, writable: false, close };
+  const users = sets.users(copy);
+  const shown = users
+    .flatMap(({ target }) => volumes.layoutOf(target).extents)
+    .filter(({ lun }) => lun === copy.target);
+  const description = identityText(copy.information.identifier, users.map(fullName));
   return { device: showingOnly(device, shown), writable: false, description, close };
 }
 

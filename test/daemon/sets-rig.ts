@@ -38,3 +38,9 @@ export async function expectNoRemains(rig: Rig) {
   expect(rig.daemon.services.store.documents("writers.frozen").size).toBe(0);
   expect((await rig.call("set.list")).sets.filter(({ phase }) => phase !== "failed")).toEqual([]);
 }
+
+/** A process that has ended counts as such before anyone has waited for it. */
+export function isRunning(pid: string) {
+  expect(pid).toMatch(/^\d+\n?$/);
+  return /^\d+ \(.*\) [^Z]/.test(textOf(`/proc/${pid.trim()}/stat`));
+}

@@ -13,6 +13,7 @@ import { setMethods } from "./set.js";
 import { snapshotMethods } from "./snapshot.js";
 import { statusMethods } from "./status.js";
 import { transferMethods } from "./transfer.js";
+import { transportMethods } from "./transport.js";
 import { virtualMethods } from "./virtual.js";
 import { volumeMethods } from "./volume.js";
 import { writerMethods } from "./writer.js";
@@ -27,6 +28,7 @@ export const methods = {
   ...snapshotMethods,
   ...setMethods,
   ...writerMethods,
+  ...transportMethods,
   ...historyMethods,
   ...bookmarkMethods,
   ...scheduleMethods,

@@ -1,0 +1,63 @@
+import { hostname } from "node:os";
+import { isoTime } from "../../protocol/control/time.js";
+import { formatComponents, type VolumeDescription } from "../../protocol/images/components/index.js";
+import { formatNbdUri } from "../../protocol/nbd/index.js";
+import type { Services } from "../services.js";
+import { fullName, type LunCopy, type Member, type SetRecord } from "../sets/catalog.js";
+
+const MAX_ADDRESSES = 16;
+
+function reachable(listenHost: string, ownName: string): string {
+  return listenHost === "0.0.0.0" || listenHost === "::" ? ownName : listenHost;
+}
+
+/** `ownName` stands in for listeners on all interfaces. */
+export function addressesOf({ listening }: Services, exportName: string, ownName = hostname()): string[] {
+  const uris = listening.map(({ host, port }) =>
+    formatNbdUri({ host: reachable(host, ownName), port, exportName, tls: true }),
+  );
+  return [...new Set(uris)].slice(0, MAX_ADDRESSES);
+}
+
+function describeMember(services: Services, member: Member, copies: readonly LunCopy[]): VolumeDescription {
+  const { extents, stripeBytes } = services.volumes.layoutOf(member.target);
+  return {
+    originHost: hostname(),
+    name: member.target,
+    snapshot: member.name,
+    providerId: member.providerId,
+    stripeBytes,
+    mappings: member.luns.map((lun) => {
+      const copy = copies.find(
+        ({ target, providerId }) => target === lun && providerId === member.providerId,
+      )!;
+      return {
+        source: { ...copy.source, addresses: addressesOf(services, lun) },
+        target: { ...copy.information, addresses: addressesOf(services, fullName(copy)) },
+      };
+    }),
+    extents: extents.map(({ lun, offsetBytes, lengthBytes }) => ({
+      mapping: member.luns.indexOf(lun),
+      offsetBytes,
+      lengthBytes: Math.min(lengthBytes, member.sizeBytes),
+    })),
+  };
+}
+
+/** The backup components document of a finished set, with the addresses that the daemon has now. */
+export function documentOf(services: Services, set: SetRecord): string {
+  const { sets, transportListener } = services;
+  const copies = sets.copies(set.id);
+  const controlAddresses = [transportListener.address ?? []].flat().map(({ host, port }) => {
+    const name = reachable(host, hostname());
+    return `${name.includes(":") ? `[${name}]` : name}:${port}`;
+  });
+  return formatComponents({
+    setId: set.id,
+    createdAt: isoTime(set.time),
+    origin: { host: hostname(), controlAddresses },
+    transportTo: set.to?.host,
+    volumes: sets.members(set.id).map((member) => describeMember(services, member, copies)),
+    writers: [...set.writers],
+  });
+}
