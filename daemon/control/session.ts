@@ -67,7 +67,8 @@ export class Session implements Context {
     const fields = { type: "change", params: given, caller: this.caller.name };
     try {
       const result = await (handlers[name] as Handler)(params, this.services, this);
-      if (isLogged) log.info(fields, name);
+      if (isLogged)
+        log.info({ ...fields, holdMs: (result as { holdMs?: number } | undefined)?.holdMs }, name);
       return result;
     } catch (error) {
       if (!(error instanceof RetrolunError)) log.error({ ...fields, err: error }, `${name} failed`);

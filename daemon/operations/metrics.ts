@@ -118,6 +118,16 @@ function addStore(page: Page, { store }: Services): void {
   }
 }
 
+function addHolds(page: Page, { operations: { holds } }: Services): void {
+  page.add("write_holds_total", "Snapshot sets that held writes.", labelled("outcome", holds.counts));
+  page.add("write_hold_seconds_total", "How long writes have been held.", holds.totalMs / 1000);
+  page.add(
+    "write_hold_latest_seconds",
+    "The length of the latest hold.",
+    holds.latestMs && holds.latestMs / 1000,
+  );
+}
+
 async function addLuns(page: Page, { store }: Services): Promise<void> {
   const luns = store.luns().filter(({ name, deleted }) => !deleted && isName(name));
   const rows: { lun: string; sizeBytes: number; keepMs: number; windowMs: number; isShort: boolean }[] = [];
@@ -156,6 +166,6 @@ async function addLuns(page: Page, { store }: Services): Promise<void> {
 
 export async function renderMetrics(services: Services): Promise<string> {
   const page = new Page();
-  for (const add of [addDaemon, addTraffic, addLuns, addStore]) await add(page, services);
+  for (const add of [addDaemon, addTraffic, addHolds, addLuns, addStore]) await add(page, services);
   return page.registry.metrics();
 }

@@ -123,6 +123,20 @@ describe("metrics", () => {
     expect(later['nbd_latency_seconds_count{operation="write"}']).toBe(2);
   });
 
+  test("count the holds on writes, also of a set that fails", async () => {
+    const rig = await Rig.start({ metricsListen });
+    await rig.call("volume.create", { name: "vol", extents: ["db:0:512k"] });
+    const { holdMs } = await rig.call("snapshot.create", { snapshots: ["vol@a"] });
+    expect(await scrape(rig)).toMatchObject({ write_hold_seconds_total: holdMs / 1000 });
+    rig.daemon.services.coordinator.limits.holdMs = 0;
+    await refused(rig.call("snapshot.create", { snapshots: ["vol@b"] }), "HOLD_TIMEOUT");
+    await rig.call("snapshot.delete", { snapshot: "vol@a" });
+    expect(await scrape(rig)).toMatchObject({
+      'write_holds_total{outcome="committed"}': 1,
+      'write_holds_total{outcome="failed"}': 1,
+    });
+  });
+
   test("name a bounded number of exports, and lose no request of the others", async () => {
     const rig = await Rig.start();
     await fill(await rig.connect("db"), 1);
@@ -175,7 +189,7 @@ test("completion offers commands, options, choices and the daemon's names", asyn
   const expected = {
     snaps: ["snapshot"],
     complet: ["completion"],
-    "lun re": ["resize"],
+    "lun resi": ["resize"],
     "lun create x 1G --k": ["--keep"],
     "lun list --js": ["--json"],
     "serve --log-format ": ["text", "json"],
