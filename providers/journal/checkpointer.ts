@@ -102,6 +102,7 @@ export class Checkpointer {
     const { unsavedCount } = pages;
     state.fileLuns();
     const changes = catalog.takeChanges();
+    pages.savingCount = unsavedCount;
     pages.unsavedCount = 0;
     this.sealNext = false;
     try {
@@ -126,6 +127,8 @@ export class Checkpointer {
       pages.unsavedCount += unsavedCount;
       this.sealNext ||= sealNext;
       throw error;
+    } finally {
+      pages.savingCount = 0;
     }
   }
 }

@@ -8,15 +8,17 @@ import { entryIndex, isAddress, Page, type PageRef, UNIFORM_PAGES, UNSAVED } fro
 import type { Root } from "./root.js";
 
 const PAGES_PER_WRITE = 64;
+const EVICTED_SHARE = 1 / 64;
 
 /** The pages of all maps: loads them through a bounded cache, copies them for changes, and saves them. */
 export class Pages {
   /** Pages made since the last checkpoint began. They cannot be evicted. */
   unsavedCount = 0;
-  savedCount = 0;
+  /** Those of the checkpoint under way that it has yet to save. */
+  savingCount = 0;
+  private savedCount = 0;
   readonly capacity: number;
   private readonly cache = new Map<number, Page>();
-  private hand = this.cache.values();
   private readonly loading = new Map<number, Promise<Page>>();
 
   constructor(
@@ -88,6 +90,7 @@ export class Pages {
     this.log.append(record, page.bytes);
     page.address = record.address;
     page.checksum = record.checksumOf(0);
+    this.savingCount = Math.max(0, this.savingCount - 1);
     if (!page.isSuperseded) this.remember(page);
     if (++this.savedCount % PAGES_PER_WRITE === 0) {
       await this.log.written();
@@ -144,13 +147,11 @@ export class Pages {
 
   /** Oldest first, but a page that was used since it last came up gets another round. */
   private evict(): void {
-    const room = Math.max(this.capacity - this.unsavedCount, this.capacity / 4);
-    while (this.cache.size >= room) {
-      const { value: page } = this.hand.next();
-      if (!page) {
-        this.hand = this.cache.values();
-        continue;
-      }
+    const room = Math.max(this.capacity - this.unsavedCount - this.savingCount, this.capacity / 4);
+    if (this.cache.size < room) return;
+    // Many at once, since a new iterator must pass the deleted entries. A kept one would hold on to their pages.
+    for (const page of this.cache.values()) {
+      if (this.cache.size < room * (1 - EVICTED_SHARE)) return;
       this.cache.delete(page.address);
       if (page.recentlyUsed) this.cache.set(page.address, page);
       page.recentlyUsed = false;
