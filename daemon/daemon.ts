@@ -24,7 +24,14 @@ export class Daemon {
 
   private constructor(readonly services: Services) {
     const warn = limitedWarnings(services.log);
-    this.nbd = new NbdServer({
+    const Server = class extends NbdServer {
+      /** Renewed certificates are the control listener's too. */
+      override setTls(tls: NbdServerTls | undefined): void {
+        super.setTls(tls);
+        if (tls) services.transportListener.setTls(tls);
+      }
+    };
+    this.nbd = new Server({
       exports: new Gate(services, warn),
       onProblem: (peer, message) => {
         // The gate has logged that refusal already, with its cause.

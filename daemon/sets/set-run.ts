@@ -25,6 +25,8 @@ export class SetRun {
   private readonly aborted = new AbortController();
   /** Whom the set is waiting for: the culprits, if time runs out. */
   private readonly awaited = new Set<string>();
+  /** Another connection may commit while an add is still being answered. */
+  private readonly beginnings: Promise<void>[] = [];
   private readonly unhide: (() => void)[] = [];
   /** From the start of the commit, or of an abort before that. */
   private ending: Promise<void> | undefined;
@@ -50,7 +52,9 @@ export class SetRun {
       // A provider shows its copies before the set is whole.
       this.unhide.push(...copies.map((copy) => marks.overlay(subjectOf(copy), { hidden: true })));
       const requests = copies.map(({ target, name }) => ({ lun: target, name }));
-      return { begun: this.ask(provider, "begin prepare", () => provider.beginPrepare(this.id, requests)) };
+      const begun = this.ask(provider, "begin prepare", () => provider.beginPrepare(this.id, requests));
+      this.beginnings.push(begun);
+      return { begun };
     });
     await this.orAbort(begun);
     return provider;
@@ -94,6 +98,7 @@ export class SetRun {
   private async runSteps(): Promise<void> {
     const { coordinator, turns, store } = this.services;
     const { signal } = this.aborted;
+    await Promise.all(this.beginnings);
     await this.step("end prepare", (provider) => provider.endPrepare(this.id));
     const freeze = new Freeze(this.services, this.id, this.plan.members, signal, (name, limitMs) =>
       this.fail(this.overdue("FREEZE_TIMEOUT", `the freeze of writer "${name}"`, limitMs)),
@@ -220,7 +225,7 @@ export class SetRun {
       await work;
     } catch (error) {
       await this.abort(error);
-      throw this.failure;
+      throw this.failure ?? error;
     }
   }
 

@@ -114,6 +114,12 @@ describe.skipIf(missing("openssl"))("a transportable set", () => {
     expect(await backup.read("span")).toBe(1);
   });
 
+  it("is offered under the certificates that were last loaded", async () => {
+    const { origin, backup, document } = await start();
+    origin.daemon.nbd.setTls(pem(new TestAuthority(scratchDirectory()).server()).tls);
+    await refused(backup.call("import", { document }), "ORIGIN_UNREACHABLE", /certificate/);
+  });
+
   it("is imported once, unless either side releases it", async () => {
     const { origin, backup, setId, document, mine, isImported } = await start();
     const twin = await Rig.start({ tls: files(mine), listen: [] });
