@@ -22,12 +22,16 @@ function against(direction: "import" | "export", format: "raw" | "qcow2"): Row {
         const [from, to] = direction === "import" ? [format, "raw"] : ["raw", format];
         await flushed(daemon.uri("disk"), { ...LARGE_WRITE, size: sizeBytes });
         await convert(daemon.uri("disk"), "raw", input, from);
-        await bench.settle(daemon.service);
-        const theirs = await elapsedMs(() => convert(input, from, output, to));
-        await rm(output);
-        await bench.settle(daemon.service);
+        // A virtual machine hands idle memory back, and is slow to get it again: both sides start with it warm.
+        const timed = async (work: () => Promise<unknown>): Promise<number> => {
+          await bench.settle(daemon.service);
+          await convert(input, from, output, to);
+          await rm(output);
+          return elapsedMs(work).finally(() => rm(output, { force: true }));
+        };
+        const theirs = await timed(() => convert(input, from, output, to));
         const operands = direction === "import" ? [input, "copy"] : ["disk", output];
-        const ours = await elapsedMs(() => daemon.cli("image", direction, ...operands, "--format", format));
+        const ours = await timed(() => daemon.cli("image", direction, ...operands, "--format", format));
         await bench.clear();
         return { ours, theirs };
       });
