@@ -23,6 +23,7 @@ import { SetCatalog } from "./sets/catalog.js";
 import { Coordinator } from "./sets/coordinator.js";
 import { withSetSnapshots } from "./sets/snapshots.js";
 import type { DaemonSettings } from "./settings.js";
+import { Tenants } from "./tenants/tenants.js";
 import { Transfers } from "./transfer/transfers.js";
 import { Imports } from "./transport/imports.js";
 import { TransportListener } from "./transport/listener.js";
@@ -43,6 +44,7 @@ export class Services {
   readonly hosts: Hosts;
   readonly marks: Marks;
   readonly masks: Masks;
+  readonly tenants: Tenants;
   readonly policy: Policy;
   readonly leases: Leases;
   readonly versions: Versions;
@@ -70,8 +72,12 @@ export class Services {
     this.hosts = new Hosts(store);
     this.marks = new Marks(this.annotations);
     this.masks = new Masks(this.annotations);
-    this.policy = new Policy(this.marks, this.masks);
-    this.leases = new Leases(this.hosts, this.policy, () => this.volumes.applyMarks());
+    this.tenants = new Tenants(this);
+    this.policy = new Policy(this.marks, this.masks, this.tenants);
+    this.leases = new Leases(this.hosts, this.policy, () => {
+      this.volumes.applyMarks();
+      this.tenants.applyLimits();
+    });
     this.versions = new Versions(store, this.annotations);
     this.scheduler = new Scheduler(this);
     this.virtuals = new VirtualLus(store);

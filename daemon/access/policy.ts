@@ -8,6 +8,11 @@ export interface Request {
   readonly history: boolean;
 }
 
+export interface HostBarrier {
+  /** The container that keeps the host from the subject, whatever its masks say. */
+  barring(subject: Subject, host: string): string | undefined;
+}
+
 export interface Verdict {
   /** Stops new connections only. */
   readonly hidden: boolean;
@@ -20,13 +25,15 @@ export class Policy {
   constructor(
     private readonly marks: Marks,
     private readonly masks: Masks,
+    private readonly containers: HostBarrier,
   ) {}
 
   judge({ subject, history }: Request, hosts: readonly string[]): Verdict {
     const { hidden, readOnly } = this.marks.of(subject);
     const grants = this.masks
       .grants(subject)
-      .filter((grant) => hosts.includes(grant.host) && (grant.history || !history));
+      .filter((grant) => hosts.includes(grant.host) && (grant.history || !history))
+      .filter((grant) => this.containers.barring(subject, grant.host) === undefined);
     return {
       hidden: hidden || (subject.parent !== undefined && this.marks.of(subject.parent).hidden),
       masked: grants.length === 0,

@@ -11,7 +11,7 @@ import {
   suggestion,
   withClient,
 } from "./command.js";
-import { withLunSettings } from "./lun.js";
+import { withNewLunSettings } from "./lun.js";
 import { localTime, print } from "./output.js";
 
 /** Prints page by page, so that a diff of any length takes little memory. */
@@ -50,7 +50,7 @@ export function addHistoryCommands(program: Command): void {
     "clone db@nightly test",
     "clone db@time:-5m rescue --with-snapshots",
   );
-  withLunSettings(clone)
+  withNewLunSettings(clone)
     .option("--with-snapshots", "also give it the source's snapshots up to the point")
     .action((point, name, options, command) =>
       callAndShow(command, "clone", { point: pointArgument(point), name, ...options }, (lun) => {

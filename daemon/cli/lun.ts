@@ -21,6 +21,10 @@ export function withLunSettings(command: Command): Command {
     );
 }
 
+export function withNewLunSettings(command: Command): Command {
+  return withLunSettings(command).option("--container <name>", "put it in this container");
+}
+
 function describeWindow({ keep, shortened, oldest }: Lun): string {
   if (!shortened || !oldest) return keep;
   return `${keep} (has ${formatDuration(Math.max(0, Date.now() - Date.parse(oldest.time)), 1)})`;
@@ -54,6 +58,7 @@ function renderLun(lun: Lun): string[] {
     Name: lun.name,
     Size: `${formatSize(lun.size)} (${lun.size} bytes)`,
     State: describeState(lun) || undefined,
+    Container: lun.container,
     Created: localTime(lun.createdTime),
     ...storage,
     Snapshots: lun.snapshots,
@@ -81,7 +86,7 @@ function renderList({ luns }: Result<"lun.list">): string[] {
 export function addLunCommands(program: Command): void {
   const lun = define(program, "lun", "Create, show and delete LUNs", "lun create db 10G", "lun list");
 
-  withLunSettings(
+  withNewLunSettings(
     define(lun, "create <name> <size>", "Create a thin LUN", "lun create db 10G --keep 7d"),
   ).action((name, size, options, command) =>
     callAndShow(command, "lun.create", { name, size, ...options }, (made) => {

@@ -14,6 +14,7 @@ import { addServeCommand } from "./serve.js";
 import { addSetCommands } from "./set.js";
 import { addSnapshotCommands } from "./snapshot.js";
 import { addStatusCommands } from "./status.js";
+import { addTenantCommands } from "./tenant.js";
 import { addTimelineCommands } from "./timeline.js";
 import { addTransferCommands } from "./transfer.js";
 import { addVirtualCommands } from "./virtual.js";
@@ -63,6 +64,7 @@ export function createProgram(): Command {
   addScheduleCommands(program);
   addVirtualCommands(program);
   addDependencyCommands(program);
+  addTenantCommands(program);
   addTransferCommands(program);
   addOperationCommands(program);
   addCheckCommand(program);

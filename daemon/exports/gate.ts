@@ -1,3 +1,4 @@
+import type { BlockDevice } from "../../protocol/block-device.js";
 import { type PointName, parsePoint } from "../../protocol/control/points.js";
 import { quote } from "../../protocol/control/text.js";
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
@@ -6,6 +7,7 @@ import { adviceFor } from "../access/advice.js";
 import { describePeer } from "../access/hosts.js";
 import type { Request } from "../access/policy.js";
 import type { Services } from "../services.js";
+import { ThrottledDevice } from "../tenants/throttle.js";
 import type { Lease } from "./leases.js";
 import { type Content, snapshotOf, snapshotsOf, type Target } from "./namespace.js";
 
@@ -77,7 +79,13 @@ export class Gate implements NbdExports {
   }
 
   private exportOf(lease: Lease, target: Target, content: Content): NbdExport {
-    const { hosts, policy, leases, log } = this.services;
+    const { hosts, policy, leases, log, tenants, stopping } = this.services;
+    const throttle = tenants.throttleOf(target);
+    const throttled = new ThrottledDevice(
+      content.device,
+      throttle,
+      () => lease.revoked || stopping.signal.aborted,
+    );
     const bitmaps = (snapshots: readonly string[]): string[] => {
       const known = hosts.of(lease.peer);
       if (!content.changesSince || !policy.admits({ subject: target, history: true }, known)) return [];
@@ -92,7 +100,9 @@ export class Gate implements NbdExports {
       log.info({ connection: id }, `${describePeer(lease.peer)} ${what} ${quote(exportName)}`);
     };
     return {
-      device: content.device,
+      get device(): BlockDevice {
+        return throttle.isActive ? throttled : content.device;
+      },
       description: content.description,
       get readOnly(): boolean {
         return lease.readOnly || !content.writable;

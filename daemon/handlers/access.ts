@@ -35,6 +35,11 @@ export const accessHandlers: Handlers<typeof accessMethods> = {
   async unmask({ name, ...grant }, services) {
     const subject = services.namespace.subject(name);
     services.hosts.require(grant.host);
+    const container = services.tenants.barring(subject, grant.host);
+    if (container) {
+      const message = `container "${container}" does not allow host "${grant.host}"; add it with "retrolun container set ${container} --hosts"`;
+      throw new RetrolunError("HOST_NOT_ALLOWED", message);
+    }
     if (subject.parent && grant.history) {
       throw invalid(`a snapshot has no history of its own; give --history with "${subject.parent.name}"`);
     }
@@ -63,9 +68,9 @@ export const accessHandlers: Handlers<typeof accessMethods> = {
     return { hosts: all };
   },
 
-  async "host.delete"({ name }, { store, hosts, masks, leases }) {
+  async "host.delete"({ name }, { store, hosts, masks, leases, tenants }) {
     const removal = hosts.remove(name);
-    await commitInParts(store, [...masks.forgetHost(name), removal]);
+    await commitInParts(store, [...masks.forgetHost(name), ...tenants.forgetHost(name), removal]);
     return { name, cut: await leases.enforce() };
   },
 
@@ -93,6 +98,7 @@ export const accessHandlers: Handlers<typeof accessMethods> = {
         `there is no connection ${id}; see "retrolun connection list"`,
       );
     }
+    lease.revoked = true;
     await lease.connection.cut();
     return { id };
   },

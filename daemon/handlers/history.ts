@@ -8,7 +8,7 @@ import { journalLun, withPoints } from "../history/points.js";
 import { revert } from "../history/revert.js";
 import { bookmarksInRange } from "../history/timeline.js";
 import { describeBookmark } from "./bookmark.js";
-import { describeLun, newLunSettings } from "./lun.js";
+import { createLun } from "./lun.js";
 
 /** A snapshot outlives the window, so it keeps its name. */
 function steadyName(text: string, { lun, seq, time }: Point): string {
@@ -16,15 +16,23 @@ function steadyName(text: string, { lun, seq, time }: Point): string {
 }
 
 export const historyHandlers: Handlers<typeof historyMethods> = {
-  async clone({ point, name, withSnapshots, ...settings }, services) {
-    services.namespace.requireFree(name);
-    await withPoints(services, [point], ([source]) =>
-      services.store.commit([
-        { kind: "clone", name, source: source!, withSnapshots, ...newLunSettings(settings) },
-      ]),
-    );
-    return describeLun(services, name);
-  },
+  clone: ({ point, name, withSnapshots, ...given }, services) =>
+    withPoints(services, [point], ([opened]) => {
+      const source = opened!;
+      const lun = {
+        name,
+        sizeBytes: source.sizeBytes,
+        container: services.tenants.containerOf(source.lun),
+        ...given,
+      };
+      return createLun(services, lun, (settings) => ({
+        kind: "clone",
+        name,
+        source,
+        withSnapshots,
+        ...settings,
+      }));
+    }),
 
   async revert({ points: texts, force }, services) {
     const { points, safety } = await revert(services, texts, force);

@@ -11,6 +11,7 @@ import { scheduleHandlers } from "./schedule.js";
 import { setHandlers } from "./set.js";
 import { snapshotHandlers } from "./snapshot.js";
 import { statusHandlers } from "./status.js";
+import { tenantHandlers } from "./tenant.js";
 import { transferHandlers } from "./transfer.js";
 import { transportHandlers } from "./transport.js";
 import { virtualHandlers } from "./virtual.js";
@@ -32,6 +33,7 @@ export const handlers: Handlers<typeof methods> = {
   ...scheduleHandlers,
   ...virtualHandlers,
   ...dependencyHandlers,
+  ...tenantHandlers,
   ...transferHandlers,
   ...operationHandlers,
 };

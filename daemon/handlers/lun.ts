@@ -4,7 +4,7 @@ import { invalid } from "../../protocol/control/text.js";
 import { isoTime } from "../../protocol/control/time.js";
 import { formatDuration, isName } from "../../protocol/control/values.js";
 import { RetrolunError } from "../../protocol/errors.js";
-import type { LunSettings } from "../../providers/journal/index.js";
+import type { Change, LunSettings } from "../../providers/journal/index.js";
 import type { AttachedLunInfo } from "../../providers/raw/index.js";
 import type { MarkSet } from "../access/marks.js";
 import type { Handlers } from "../control/context.js";
@@ -13,8 +13,26 @@ import type { Services } from "../services.js";
 
 const DEFAULT_KEEP_MS = 24 * 3_600_000;
 
-export function newLunSettings(given: { keep?: number } & Partial<Omit<LunSettings, "keepMs">>): LunSettings {
+type GivenSettings = { keep?: number } & Partial<Omit<LunSettings, "keepMs">>;
+type NewLun = GivenSettings & { name: string; sizeBytes: number; container?: string };
+
+export function newLunSettings(given: GivenSettings): LunSettings {
   return { keepMs: given.keep ?? DEFAULT_KEEP_MS, whenFull: given.whenFull ?? "shorten", flush: given.flush };
+}
+
+/** Makes a LUN with its container's defaults, if the quota has room. Call it within a turn. */
+export async function createLun(
+  services: Services,
+  { name, sizeBytes, container, ...given }: NewLun,
+  change: (settings: LunSettings) => Change,
+): Promise<Result<"lun.show">> {
+  const { store, namespace, tenants } = services;
+  namespace.requireFree(name);
+  const { keep, whenFull } = container === undefined ? given : tenants.get(container);
+  if (container !== undefined) tenants.requireRoom(new Map([[name, sizeBytes]]), container);
+  await store.commit([change(newLunSettings({ keep, whenFull, ...given }))]);
+  if (container !== undefined) await store.commit([tenants.memberships.put(namespace.get(name), container)]);
+  return describeLun(services, name);
 }
 
 function describeAttached(
@@ -39,6 +57,7 @@ export async function describeLun(services: Services, name: string): Promise<Res
   const target = namespace.get(name);
   const access = {
     ...marks.of(target),
+    container: services.tenants.containerOf(name),
     hosts: [...masks.grants(target)],
     snapshots: target.snapshotNames().length,
     connections: leases.connected(name).length,
@@ -72,11 +91,13 @@ export async function describeLun(services: Services, name: string): Promise<Res
 }
 
 export const lunHandlers: Handlers<typeof lunMethods> = {
-  async "lun.create"({ name, size, ...settings }, services) {
-    services.namespace.requireFree(name);
-    await services.store.commit([{ kind: "createLun", name, sizeBytes: size, ...newLunSettings(settings) }]);
-    return describeLun(services, name);
-  },
+  "lun.create": ({ name, size: sizeBytes, ...given }, services) =>
+    createLun(services, { name, sizeBytes, ...given }, (settings) => ({
+      kind: "createLun",
+      name,
+      sizeBytes,
+      ...settings,
+    })),
 
   async "lun.list"(_, services) {
     const { store, attachments } = services;
@@ -95,6 +116,7 @@ export const lunHandlers: Handlers<typeof lunMethods> = {
   async "lun.resize"({ name, size, force }, services) {
     services.coordinator.requireIdle(name);
     services.volumes.requireFit(name, size);
+    services.tenants.requireRoom(new Map([[name, size]]));
     const resize = (): Promise<unknown> => services.store.resize(name, size);
     if (size >= journalLun(services, name).sizeBytes) await resize();
     else await services.leases.withoutClients([name], force, resize);

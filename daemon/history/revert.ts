@@ -27,6 +27,7 @@ export function revert(
       volumes.requireFit(lun, sizeBytes);
       volumes.requireWritable(lun);
     }
+    services.tenants.requireRoom(new Map(points.map(({ lun, sizeBytes }) => [lun, sizeBytes])));
     return leases.withoutClients([...names, ...names.flatMap((lun) => volumes.on(lun))], force, async () => {
       const live = names.filter((lun) => !store.lun(lun)?.deleted);
       const name = safetyName(store, live);

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { bookmark } from "./bookmark.js";
-import { lun, lunSettings } from "./lun.js";
+import { lun, newLunSettings } from "./lun.js";
 import { bytes, count, distinct, force, method, name, point, seq, snapshotName, time } from "./schema.js";
 
 export const historyMethods = {
@@ -14,7 +14,7 @@ export const historyMethods = {
         .boolean()
         .default(false)
         .describe("Also give it the source's snapshots up to the point"),
-      ...lunSettings,
+      ...newLunSettings,
     },
     lun,
   ),

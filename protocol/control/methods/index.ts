@@ -12,6 +12,7 @@ import { explain, type Method, wording } from "./schema.js";
 import { setMethods } from "./set.js";
 import { snapshotMethods } from "./snapshot.js";
 import { statusMethods } from "./status.js";
+import { tenantMethods } from "./tenant.js";
 import { transferMethods } from "./transfer.js";
 import { transportMethods } from "./transport.js";
 import { virtualMethods } from "./virtual.js";
@@ -34,6 +35,7 @@ export const methods = {
   ...scheduleMethods,
   ...virtualMethods,
   ...dependencyMethods,
+  ...tenantMethods,
   ...transferMethods,
   ...operationMethods,
 };

@@ -34,12 +34,18 @@ const attached = z.object({
   mirrors: z.array(mirror),
 });
 
+export const newLunSettings = {
+  ...lunSettings,
+  container: name.optional().describe("The container to put it in"),
+};
+
 export const lun = {
   name,
   size: bytes,
   keep: z.string().describe("The history window, like 24h"),
   whenFull,
   flush,
+  container: name.optional(),
   createdTime: time,
   deleted: z.boolean().describe("Deleted, but kept by snapshots or pinned bookmarks"),
   origin: z.string().optional().describe("The point that it was cloned from"),
@@ -56,7 +62,7 @@ export const lunMethods = {
   "lun.create": method(
     "change",
     "Creates a thin LUN, unmasked to local.",
-    { name, size, ...lunSettings },
+    { name, size, ...newLunSettings },
     lun,
   ),
   "lun.list": method("read", "Every LUN, by name.", {}, { luns: z.array(z.object(lun)) }),

@@ -18,7 +18,7 @@ export interface MetaContext {
 }
 
 export interface NbdExport {
-  /** Its `flush` must cover the changes of all connections to this export. */
+  /** Read anew for every request. Its `flush` must cover the changes of all connections to this export. */
   readonly device: BlockDevice;
   /** Read at the handshake, and again for every change: a getter that turns true gives EPERM at once. */
   readonly readOnly: boolean;
