@@ -83,7 +83,7 @@ export async function describeLun(services: Services, name: string): Promise<Res
     flush,
     createdTime: isoTime(createdTime),
     deleted,
-    origin: origin && `${origin.lun}@seq:${origin.seq}`,
+    origin: origin && isName(origin.lun) ? `${origin.lun}@seq:${origin.seq}` : undefined,
     ...access,
     oldest: oldest && { seq: oldest.seq, time: isoTime(oldest.time) },
     shortened: oldest !== undefined && oldest.time > Math.max(createdTime, store.now() - keepMs),
