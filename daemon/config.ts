@@ -7,6 +7,7 @@ import { dataDirectory } from "../protocol/control/location.js";
 import { duration, explain, name, parsedBy, size, wording } from "../protocol/control/methods/schema.js";
 import { errorCode, errorMessage, RetrolunError } from "../protocol/errors.js";
 import { type DaemonSettings, parseListen, parseListenWithPort } from "./settings.js";
+import { decodeText } from "./text-file.js";
 
 const MAX_CONFIG_BYTES = 1024 * 1024;
 
@@ -16,6 +17,10 @@ type CamelCased<K> = K extends `${infer Head}-${infer Rest}` ? `${Head}${Capital
 function camelCased<T extends object>(table: T): { [K in keyof T as CamelCased<K>]: T[K] } {
   const camel = (key: string): string => key.replace(/-(.)/g, (_, letter) => letter.toUpperCase());
   return Object.fromEntries(Object.entries(table).map(([key, value]) => [camel(key), value])) as never;
+}
+
+function anyCase<T extends string>(choices: z.ZodType<T, string>): z.ZodType<T> {
+  return z.string().toLowerCase().pipe(choices);
 }
 
 /** Relative paths count from `directory`. */
@@ -60,8 +65,8 @@ function configSchema(directory: string): z.ZodType<Partial<DaemonSettings>> {
       "console-listen": z.string().transform(parsedBy(parseListenWithPort)),
       log: z
         .strictObject({
-          level: z.enum(["debug", "info", "warn", "error", "silent"]),
-          format: z.enum(["text", "json"]),
+          level: anyCase(z.enum(["debug", "info", "warn", "error", "silent"])),
+          format: anyCase(z.enum(["text", "json"])),
         })
         .partial(),
     })
@@ -91,12 +96,10 @@ export async function readConfig(path: string): Promise<Partial<DaemonSettings>>
   return result.data;
 }
 
-/** UTF-8, or UTF-16 with a byte order mark. */
 async function readText(path: string): Promise<string> {
   const bytes = await buffer(createReadStream(path, { end: MAX_CONFIG_BYTES }));
   if (bytes.length > MAX_CONFIG_BYTES) throw new Error("it is larger than 1 MiB");
-  const encoding = { fffe: "utf-16le", feff: "utf-16be" }[bytes.toString("hex", 0, 2)] ?? "utf-8";
-  return new TextDecoder(encoding, { fatal: true }).decode(bytes).replace(/\r\n?/g, "\n");
+  return decodeText(bytes);
 }
 
 /** What is given in `flags` wins. */

@@ -1,4 +1,4 @@
-import { ignore } from "../providers/journal/tasks.js";
+import { ignore } from "../protocol/tasks.js";
 import { readSettings } from "./config.js";
 import { Daemon } from "./daemon.js";
 import { createLogger } from "./log.js";

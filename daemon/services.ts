@@ -1,5 +1,5 @@
+import { Turns } from "../protocol/tasks.js";
 import type { Store } from "../providers/journal/index.js";
-import { Turns } from "../providers/journal/tasks.js";
 import type { Attachments } from "../providers/raw/index.js";
 import { Hosts } from "./access/hosts.js";
 import { Marks } from "./access/marks.js";

@@ -6,6 +6,7 @@ import { errorMessage, RetrolunError } from "../protocol/errors.js";
 import { isS3Url, openStorage } from "../protocol/storage/open-storage.js";
 import type { RemoteOptions, StoreOptions } from "../providers/journal/index.js";
 import type { DaemonSettings, RemoteSettings } from "./settings.js";
+import { decodeText } from "./text-file.js";
 
 const KEY_BYTES = { min: 32, max: 4096 };
 const INTERVAL_MS = { min: 1000, max: 3_600_000 };
@@ -56,9 +57,16 @@ export async function readKey(path: string): Promise<Buffer> {
     throw refuse(`cannot be read (${errorMessage(error)})`);
   });
   if (bytes.length > KEY_BYTES.max) throw refuse(`is longer than ${KEY_BYTES.max} bytes`);
-  const encoding = { fffe: "utf-16le", feff: "utf-16be" }[bytes.toString("hex", 0, 2)] ?? "utf-8";
-  const text = new TextDecoder(encoding).decode(bytes).trim().replace(/\r\n?/g, "\n");
-  const key = /^[\t\n -~]*$/.test(text) ? Buffer.from(text) : bytes;
+  const key = plainText(bytes) ?? bytes;
   if (key.length < KEY_BYTES.min) throw refuse(`holds fewer than ${KEY_BYTES.min} bytes`);
   return key;
+}
+
+function plainText(bytes: Buffer): Buffer | undefined {
+  try {
+    const text = decodeText(bytes).trim();
+    return /^[\t\n -~]*$/.test(text) ? Buffer.from(text) : undefined;
+  } catch {
+    return undefined;
+  }
 }

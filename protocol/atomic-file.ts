@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import { rmSync, type Stats } from "node:fs";
 import { type FileHandle, link, lstat, open, rename, rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
+import { syncDirectory } from "./directories.js";
 import { errorCode, errorMessage, RetrolunError } from "./errors.js";
 
 export interface AtomicFileOptions {
@@ -50,10 +51,7 @@ export async function writeAllAtomically<T>(
       await (replace ? rename(draft.temporaryPath, draft.path) : renameIfFree(draft));
       named.push(draft.path);
     }
-    for (const directory of new Set(paths.map(dirname))) {
-      const handle = await open(directory, "r");
-      await handle.sync().finally(() => handle.close());
-    }
+    for (const directory of new Set(paths.map(dirname))) await syncDirectory(directory);
     return result;
   } catch (error) {
     // A file that replaced another is complete, and now the only copy.

@@ -1,6 +1,7 @@
 import { setImmediate } from "node:timers/promises";
 import type { BlockDevice, Completion } from "./block-device.js";
 import { DeviceError } from "./errors.js";
+import { settle } from "./tasks.js";
 
 export interface CopyRange {
   readonly offsetBytes: number;
@@ -123,13 +124,6 @@ export function isZero(data: Buffer, start = 0, end = data.length): boolean {
     if (data.compare(ZEROES, 0, length, from, from + length) !== 0) return false;
   }
   return true;
-}
-
-/** Waits for all, even after a failure, and then throws the first failure. */
-export async function settle(operations: readonly unknown[]): Promise<void> {
-  for (const result of await Promise.allSettled(operations)) {
-    if (result.status === "rejected") throw result.reason;
-  }
 }
 
 /** Splits data into alternating runs of zero and other blocks. */

@@ -1,7 +1,7 @@
 import { RetrolunError } from "../protocol/errors.js";
+import { ignore, Turns } from "../protocol/tasks.js";
 import { checkUsable, copyNotFound, describeLun, setNotUnderWay } from "./copies.js";
 import type { Change, Point, SnapshotInfo, Store } from "./journal/index.js";
-import { ignore, Turns } from "./journal/tasks.js";
 import type {
   Completion,
   CopyId,

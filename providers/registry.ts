@@ -1,8 +1,8 @@
 import { join, resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import { z } from "zod";
-import { settle } from "../protocol/copy.js";
 import { errorMessage, RetrolunError } from "../protocol/errors.js";
+import { settle } from "../protocol/tasks.js";
 import { PROVIDER_CLASSES, type Provider, type ProviderContext, type ProviderFactory } from "./provider.js";
 
 const METHODS: readonly (keyof Provider)[] = [

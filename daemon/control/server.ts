@@ -3,7 +3,7 @@ import { createServer } from "node:net";
 import type { Duplex } from "node:stream";
 import { failureReply, RpcSession } from "../../protocol/control/rpc-session.js";
 import { RetrolunError } from "../../protocol/errors.js";
-import { ignore } from "../../providers/journal/tasks.js";
+import { ignore } from "../../protocol/tasks.js";
 import { LOCAL } from "../access/hosts.js";
 import type { Services } from "../services.js";
 import type { Caller } from "./context.js";

@@ -1,7 +1,7 @@
 import { type MethodName, methods, parseParams } from "../../protocol/control/methods/index.js";
 import { quote } from "../../protocol/control/text.js";
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
-import { ignore } from "../../providers/journal/tasks.js";
+import { ignore } from "../../protocol/tasks.js";
 import { handlers } from "../handlers/index.js";
 import type { Services } from "../services.js";
 import type { Caller, Context } from "./context.js";

@@ -1,10 +1,11 @@
 import { generateKeyPairSync, randomUUID, X509Certificate } from "node:crypto";
 import { existsSync } from "node:fs";
-import { mkdir, readFile, rename, rm, writeFile } from "node:fs/promises";
+import { readFile, rename, rm, writeFile } from "node:fs/promises";
 import { isIP } from "node:net";
 import { devNull } from "node:os";
 import { join, resolve } from "node:path";
 import { invalid, quote } from "../../protocol/control/text.js";
+import { makeDirectory } from "../../protocol/directories.js";
 import { RetrolunError } from "../../protocol/errors.js";
 import { runTool } from "./tools.js";
 
@@ -119,7 +120,7 @@ async function createKey(directory: string, role: Role): Promise<void> {
     throw new RetrolunError("FILE_EXISTS", `${taken} exists already; choose another directory${renewal}`);
   }
   const { privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
-  await mkdir(directory, { recursive: true });
+  await makeDirectory(directory);
   await writeFile(key, privateKey.export({ type: "pkcs8", format: "pem" }), {
     flag: "wx",
     mode: 0o600,

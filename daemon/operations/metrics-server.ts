@@ -3,7 +3,7 @@ import { createServer, type IncomingMessage, type ServerResponse } from "node:ht
 import { type AddressInfo, isIPv6 } from "node:net";
 import { prometheusContentType } from "prom-client";
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
-import { ignore } from "../../providers/journal/tasks.js";
+import { ignore } from "../../protocol/tasks.js";
 import type { Services } from "../services.js";
 import { renderMetrics } from "./metrics.js";
 

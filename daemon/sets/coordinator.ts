@@ -1,6 +1,6 @@
 import { invalid } from "../../protocol/control/text.js";
 import { RetrolunError } from "../../protocol/errors.js";
-import { Turns } from "../../providers/journal/tasks.js";
+import { Turns } from "../../protocol/tasks.js";
 import type { Context } from "../control/context.js";
 import type { Part } from "../part.js";
 import type { Services } from "../services.js";

@@ -1,5 +1,5 @@
-import { settle } from "../../protocol/copy.js";
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
+import { settle } from "../../protocol/tasks.js";
 import type { Change } from "../../providers/journal/index.js";
 import { identityText } from "../../providers/remote/remote-lun.js";
 import type { Content, ExportKind, Target } from "../exports/namespace.js";

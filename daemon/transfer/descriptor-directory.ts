@@ -1,18 +1,8 @@
 import { randomBytes } from "node:crypto";
-import {
-  link,
-  mkdir,
-  readdir,
-  readFile,
-  readlink,
-  rename,
-  rm,
-  stat,
-  symlink,
-  writeFile,
-} from "node:fs/promises";
+import { link, readdir, readFile, readlink, rename, rm, stat, symlink, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { z } from "zod";
+import { makeDirectory } from "../../protocol/directories.js";
 import { errorCode, RetrolunError } from "../../protocol/errors.js";
 import { systemDisk } from "../../providers/disk/system-disk.js";
 import type { Layer } from "./layers.js";
@@ -92,7 +82,7 @@ export class DescriptorDirectory {
     const generation = `.layers-${randomBytes(8).toString("hex")}`;
     const folder = join(this.path, generation);
     await this.removeGenerations(previous);
-    await mkdir(folder, { recursive: true });
+    await makeDirectory(folder);
     for (const [name, text] of files) {
       const path = join(folder, name);
       const create = (): Promise<void> => writeFile(path, text, { flag: "wx", flush: true });

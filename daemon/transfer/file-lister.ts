@@ -5,7 +5,7 @@ import { RetrolunError } from "../../protocol/errors.js";
 import { describeFile, listFiles } from "../../protocol/filesystems/browse.js";
 import { openFilesystem } from "../../protocol/filesystems/open.js";
 import { ReadOnlyDevice } from "../../protocol/read-only-device.js";
-import { Slicer, Turns } from "../../providers/journal/tasks.js";
+import { Slicer, Turns } from "../../protocol/tasks.js";
 import type { Services } from "../services.js";
 import { openSource } from "./sources.js";
 

@@ -1,7 +1,7 @@
 import type { BlockDevice, Completion, Extent, ZeroOptions } from "../../protocol/block-device.js";
-import { settle } from "../../protocol/copy.js";
 import { DeviceError } from "../../protocol/errors.js";
 import { ReadOnlyDevice } from "../../protocol/read-only-device.js";
+import { settle } from "../../protocol/tasks.js";
 import { endOf, type Layout, type LunExtent } from "./layout.js";
 
 const MAX_STATUS_RUNS = 256;

@@ -4,7 +4,7 @@ import { connect } from "node:net";
 import { readLines } from "../../protocol/control/lines.js";
 import type { Attributes } from "../../protocol/control/points.js";
 import { quote } from "../../protocol/control/text.js";
-import { ignore } from "../../providers/journal/tasks.js";
+import { ignore } from "../../protocol/tasks.js";
 import { unlessAborted } from "../sets/deadline.js";
 import type { Writer } from "./writer.js";
 

@@ -3,7 +3,7 @@ import { once } from "node:events";
 import type { Duplex } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import { quote } from "../../protocol/control/text.js";
-import { ignore } from "../../providers/journal/tasks.js";
+import { ignore } from "../../protocol/tasks.js";
 import { unlessAborted } from "../sets/deadline.js";
 
 const KEPT_OUTPUT_LENGTH = 4096;

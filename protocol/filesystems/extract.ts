@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import * as fs from "node:fs/promises";
 import { dirname, resolve } from "node:path";
+import { syncDirectory } from "../directories.js";
 import { errorCode, RetrolunError } from "../errors.js";
 import { writeFully } from "../file-device.js";
 import { readContent, readLink, resolvePath } from "./browse.js";
@@ -12,7 +13,7 @@ import {
   type FileTree,
 } from "./file-tree.js";
 import { displayName, isSafeName } from "./names.js";
-import { SyncQueue, syncDirectory } from "./sync.js";
+import { SyncQueue } from "./sync.js";
 
 /** Setuid and setgid bits from an image would hand out the rights of whoever extracts it. */
 const KEPT_MODE_BITS = 0o1777;

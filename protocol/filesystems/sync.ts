@@ -1,14 +1,10 @@
-import { type FileHandle, open } from "node:fs/promises";
-import { settle } from "../copy.js";
+import type { FileHandle } from "node:fs/promises";
+import { settle } from "../tasks.js";
 
 const MAX_SYNCING = 16;
 
 function syncAndClose(handle: FileHandle): Promise<void> {
   return handle.sync().finally(() => handle.close());
-}
-
-export async function syncDirectory(path: Buffer | string): Promise<void> {
-  await syncAndClose(await open(path, "r"));
 }
 
 /** Syncs and closes files in the background, so that many small ones share the disk's flushes. */

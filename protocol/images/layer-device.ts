@@ -1,8 +1,9 @@
 import { setImmediate } from "node:timers/promises";
 import type { Extent } from "../block-device.js";
-import { type CopyRange, settle } from "../copy.js";
+import type { CopyRange } from "../copy.js";
 import { DeviceError } from "../errors.js";
 import { ReadOnlyDevice } from "../read-only-device.js";
+import { settle } from "../tasks.js";
 import { type Run, type RunMap, sameSource, sliceRun } from "./runs.js";
 
 const READS_IN_FLIGHT = 16;

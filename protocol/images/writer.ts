@@ -1,5 +1,6 @@
 import type { FileHandle } from "node:fs/promises";
-import { type CopyTarget, settle } from "../copy.js";
+import type { CopyTarget } from "../copy.js";
+import { settle } from "../tasks.js";
 
 /** The cluster and grain size of every image that we write. */
 export const CLUSTER_BYTES = 64 * 1024;

@@ -1,8 +1,8 @@
-import { type FileHandle, mkdir, open, readdir, rm, stat, unlink } from "node:fs/promises";
+import { type FileHandle, open, readdir, rm, stat, unlink } from "node:fs/promises";
 import { basename, dirname, join, resolve } from "node:path";
 import { writeAtomically } from "../atomic-file.js";
+import { makeDirectory, syncDirectory } from "../directories.js";
 import { errorCode, errorMessage, RetrolunError } from "../errors.js";
-import { syncDirectory } from "../filesystems/sync.js";
 import type { ObjectPage, ObjectStorage, StoredObject } from "./object-storage.js";
 
 const PAGE_OBJECTS = 1000;
@@ -120,7 +120,8 @@ export class DirectoryStorage implements ObjectStorage {
       const isOurs = path.length > this.location.length;
       if (!isOurs && (await stat(path).catch(unlessMissing))) return;
       await this.makeDirectory(parent);
-      await mkdir(path, { recursive: true, mode: 0o700 });
+      await makeDirectory(path, 0o700);
+      // Another process may have made it, and not synced it yet.
       await syncDirectory(parent);
     };
     const making = this.made.get(path) ?? make();

@@ -1,14 +1,13 @@
 import fs from "node:fs";
-import { mkdir, readdir, rename, rm, statfs } from "node:fs/promises";
-import { dirname, resolve } from "node:path";
+import { readdir, rename, rm, statfs } from "node:fs/promises";
 import { promisify } from "node:util";
+import { makeDirectory, syncDirectory } from "../../protocol/directories.js";
 import type { Disk, DiskFile, DiskSpace, OpenMode } from "./disk.js";
 
 // Plain descriptors, not FileHandles: those add promises and bookkeeping to every call.
 const open = promisify(fs.open);
 const close = promisify(fs.close);
 const fstat = promisify(fs.fstat);
-const fsync = promisify(fs.fsync);
 const fdatasync = promisify(fs.fdatasync);
 const ftruncate = promisify(fs.ftruncate);
 
@@ -77,15 +76,6 @@ class SystemFile implements DiskFile {
   }
 }
 
-async function syncDirectory(path: string): Promise<void> {
-  const fd = await open(path, "r");
-  try {
-    await fsync(fd);
-  } finally {
-    await close(fd);
-  }
-}
-
 export const systemDisk: Disk = {
   async open(path: string, mode: OpenMode): Promise<DiskFile> {
     return new SystemFile(await open(path, OPEN_FLAGS[mode], 0o600));
@@ -93,14 +83,7 @@ export const systemDisk: Disk = {
 
   list: (directory: string): Promise<string[]> => readdir(directory),
 
-  async makeDirectory(path: string): Promise<void> {
-    const deepest = resolve(path);
-    const firstMade = await mkdir(deepest, { recursive: true, mode: 0o700 });
-    if (firstMade === undefined) return;
-    for (let made = deepest; made.length >= firstMade.length; made = dirname(made)) {
-      await syncDirectory(dirname(made));
-    }
-  },
+  makeDirectory: (path: string): Promise<void> => makeDirectory(path, 0o700),
 
   rename,
 

@@ -3,6 +3,7 @@ import { copyFile, mkdtemp, readdir, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { errorCode, RetrolunError } from "../../protocol/errors.js";
+import { ignore } from "../../protocol/tasks.js";
 import { syncFolder } from "../disk/sync-folder.js";
 import { readResident } from "./catalog/catalog.js";
 import { levelDatabases } from "./catalog/databases.js";
@@ -13,7 +14,6 @@ import { openEngine } from "./open.js";
 import { type Settings, type StoreOptions, settingsOf } from "./options.js";
 import { inspectLog } from "./recovery.js";
 import { Scrub } from "./scrub.js";
-import { ignore } from "./tasks.js";
 import type { CheckReport } from "./types.js";
 
 /**

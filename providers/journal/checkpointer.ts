@@ -1,12 +1,12 @@
 import type { Completion } from "../../protocol/block-device.js";
 import { DeviceError, isOutOfSpace } from "../../protocol/errors.js";
+import { ignore, SharedTask, Slicer } from "../../protocol/tasks.js";
 import type { Catalog, Changes } from "./catalog/catalog.js";
 import { HEAD_KEY, keys } from "./catalog/keys.js";
 import type { Log, Tail } from "./log/log.js";
 import type { State } from "./luns/state.js";
 import type { Pages } from "./map/pages.js";
 import { Root } from "./map/root.js";
-import { ignore, SharedTask, Slicer } from "./tasks.js";
 import type { Moment } from "./types.js";
 
 /** The catalog's row about itself. Its other rows are the state after record `seq`. */

@@ -4,7 +4,8 @@ import { join } from "node:path";
 import { errorCode, RetrolunError } from "../../protocol/errors.js";
 import type { Disk } from "../disk/disk.js";
 import { CatalogFiles } from "./catalog/catalog-files.js";
-import { FORMAT_VERSION, refuseNewer, storeDamaged } from "./file-header.js";
+import { storeDamaged } from "./errors.js";
+import { FORMAT_VERSION, refuseNewer } from "./file-header.js";
 
 /** The places inside a store's directory. */
 export class StoreDirectory {

@@ -1,15 +1,16 @@
 import type { Completion } from "../../protocol/block-device.js";
 import { DeviceError, errorMessage, isOutOfSpace, RetrolunError } from "../../protocol/errors.js";
+import { ignore, UnderWay } from "../../protocol/tasks.js";
+import { makeBudgets } from "./budgets.js";
 import type { Catalog } from "./catalog/catalog.js";
-import { Checkpointer, type Head } from "./checkpointer.js";
+import { Checkpointer } from "./checkpointer.js";
 import { Collector } from "./collector/collector.js";
 import { ADDRESSES_PER_MARK_BYTE } from "./collector/marks.js";
-import type { StoreDirectory } from "./directory.js";
+import { storeClosed } from "./errors.js";
 import { CheckedBlocks } from "./log/checked-blocks.js";
 import { Log } from "./log/log.js";
 import { type LogRecord, RecordType } from "./log/record.js";
 import { BLOCK_BYTES } from "./log/segment.js";
-import type { Segments } from "./log/segments.js";
 import { Spares } from "./log/spares.js";
 import { History } from "./luns/history.js";
 import type { Lun } from "./luns/lun.js";
@@ -19,15 +20,13 @@ import type { TransactionHost } from "./luns/transactions.js";
 import { MapReader } from "./map/map-reader.js";
 import { Pages } from "./map/pages.js";
 import type { Settings } from "./options.js";
-import { type Bucket, type Manifest, objectKeys } from "./remote/bucket.js";
-import type { Binding } from "./remote/claim.js";
+import type { RecoveredParts, RemoteParts } from "./parts.js";
+import { objectKeys } from "./remote/bucket.js";
 import { Fetcher } from "./remote/fetcher.js";
 import { Follower } from "./remote/follower.js";
-import type { FrameCache } from "./remote/frame-cache.js";
 import { DEFAULT_INTERVAL_MS, type Link } from "./remote/link.js";
 import { RemoteJournal } from "./remote/remote-journal.js";
-import { type Ballast, SpaceBudget } from "./space-budget.js";
-import { ignore, storeClosed, UnderWay } from "./tasks.js";
+import type { SpaceBudget } from "./space-budget.js";
 import { Upkeep } from "./upkeep.js";
 
 const MIB = 1024 * 1024;
@@ -35,29 +34,9 @@ const MIB = 1024 * 1024;
 const MAX_UNSYNCED_BYTES = 256 * MIB;
 const MAX_INTERVAL_BYTES = 512 * MIB;
 const MAX_SPAN_PAGES = 8192;
-/** An upload holds its whole segment in memory. */
-const MAX_UPLOADED_SEGMENT_BYTES = 16 * MIB;
-const BUCKET_SPACE = { totalBytes: 2 ** 52, freeBytes: 2 ** 52 };
 const LINK_TICK_MS = 100;
 const BUCKET_FLUSH_TIMEOUT_MS = 60_000;
 const LAST_UPLOAD_TIMEOUT_MS = 10_000;
-
-export interface RemoteParts {
-  readonly bucket: Bucket;
-  readonly binding: Binding | undefined;
-  readonly cache: FrameCache;
-  readonly adopted: Manifest | undefined;
-}
-
-export interface RecoveredParts {
-  readonly lock: { close(): Promise<void> };
-  readonly directory: StoreDirectory;
-  readonly catalog: Catalog;
-  readonly segments: Segments;
-  readonly ballast: Ballast;
-  readonly head: Head;
-  readonly remote: RemoteParts | undefined;
-}
 
 /** An open store's parts, wired together. */
 export class Engine implements DeviceHost, TransactionHost {
@@ -96,7 +75,12 @@ export class Engine implements DeviceHost, TransactionHost {
     const freeSomeSpace = (): Promise<boolean> => this.freeSomeSpace();
     this.catalog = catalog;
     this.spares = new Spares(disk);
-    [this.budget, this.localBudget] = this.makeBudgets();
+    [this.budget, this.localBudget] = makeBudgets(
+      settings,
+      parts,
+      this.spares,
+      () => this.log.queue.queuedBytes,
+    );
     const { spares, budget, localBudget } = this;
     this.log = new Log({
       ...{ storeId, segments, spares, freeSomeSpace, clock, tail: head.tail },
@@ -220,7 +204,7 @@ export class Engine implements DeviceHost, TransactionHost {
     this.isClosing = true;
     for (const timer of this.timers) clearInterval(timer);
     if (link && !settings.readOnly && !settings.onFault) await this.uploadTheRest(link);
-    this.closing.abort();
+    this.closing.abort(storeClosed());
     settings.remote?.storage.close?.();
     await this.upkeep.settled();
     await this.calls.settled();
@@ -256,39 +240,6 @@ export class Engine implements DeviceHost, TransactionHost {
         message: `the last changes stay local until the next start: ${errorMessage(error)}`,
       });
     }
-  }
-
-  private makeBudgets(): [whole: SpaceBudget, local: SpaceBudget] {
-    const { disk, directory, maxBytes, tuning, remote: options } = this.settings;
-    const { catalog, segments, ballast, remote } = this.parts;
-    const { spares } = this;
-    const journalBytes = (): number => segments.totalBytes + this.log.queue.queuedBytes;
-    const local = new SpaceBudget({
-      ballast,
-      maxBytes: remote ? (options?.localBytes ?? Infinity) : maxBytes,
-      space: () => disk.space(directory),
-      segmentBytes: (suited) =>
-        tuning.segmentBlocks
-          ? tuning.segmentBlocks * BLOCK_BYTES
-          : Math.min(suited, remote ? MAX_UPLOADED_SEGMENT_BYTES : Infinity),
-      // Half again for the index, which holds once what the catalog's files hold twice.
-      storedBytes: () =>
-        journalBytes() -
-        segments.evictedBytes +
-        spares.totalBytes +
-        1.5 * catalog.files.totalBytes +
-        (remote?.cache.capacityBytes ?? 0),
-      spareBytes: () => spares.totalBytes,
-    });
-    if (!remote) return [local, local];
-    const whole = new SpaceBudget({
-      maxBytes,
-      space: async () => BUCKET_SPACE,
-      segmentBytes: (suited) => Math.min(suited, local.segmentBytes),
-      storedBytes: () => journalBytes() + catalog.files.totalBytes,
-      spareBytes: () => 0,
-    });
-    return [whole, local];
   }
 
   private makeLink({ bucket, binding, cache, adopted }: RemoteParts): Link {

@@ -60,7 +60,3 @@ export function refuseNewer(version: number, path: string): void {
     `${path} has format version ${version}, and this retrolun reads up to ${FORMAT_VERSION}; upgrade retrolun`,
   );
 }
-
-export function storeDamaged(what: string): RetrolunError {
-  return new RetrolunError("STORE_DAMAGED", `${what}; run "retrolun check" while no daemon is running`);
-}

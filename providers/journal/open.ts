@@ -1,19 +1,20 @@
 import { join } from "node:path";
 import { errorMessage, isOutOfSpace, RetrolunError } from "../../protocol/errors.js";
+import { ignore } from "../../protocol/tasks.js";
 import { Catalog, readResident } from "./catalog/catalog.js";
 import { LevelIndex } from "./catalog/level-index.js";
 import { StoreDirectory } from "./directory.js";
-import { Engine, type RemoteParts } from "./engine.js";
-import { storeDamaged } from "./file-header.js";
+import { Engine } from "./engine.js";
+import { storeDamaged } from "./errors.js";
 import { Segments } from "./log/segments.js";
 import type { Settings } from "./options.js";
+import type { RemoteParts } from "./parts.js";
 import { faultsOf, inspectLog, replayLog, settleLog } from "./recovery.js";
 import { type Attachment, adoptionChanges, attach } from "./remote/attach.js";
 import { Bucket } from "./remote/bucket.js";
 import { BINDING_KEY, type Binding, holdsNoStore } from "./remote/claim.js";
 import { FrameCache } from "./remote/frame-cache.js";
 import { Ballast } from "./space-budget.js";
-import { ignore } from "./tasks.js";
 
 /** Of the local limit, for what is read back from the bucket. A reader has little else to store. */
 const FRAME_CACHE_SHARE = { writer: 0.25, reader: 0.75 };

@@ -1,12 +1,12 @@
 import { RetrolunError } from "../../protocol/errors.js";
 import type { ObjectStorage } from "../../protocol/storage/object-storage.js";
+import { ignore } from "../../protocol/tasks.js";
 import { type Clock, systemClock } from "../clock.js";
 import type { Disk } from "../disk/disk.js";
 import { systemDisk } from "../disk/system-disk.js";
 import { type Databases, levelDatabases } from "./catalog/databases.js";
 import type { Encoding } from "./remote/object-format.js";
 import { MIN_STORE_BYTES } from "./space-budget.js";
-import { ignore } from "./tasks.js";
 import type { StoreEvent } from "./types.js";
 
 export interface StoreOptions {

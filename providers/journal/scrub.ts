@@ -1,4 +1,5 @@
 import { errorCode, errorMessage } from "../../protocol/errors.js";
+import { Slicer } from "../../protocol/tasks.js";
 import type { Pacer } from "../disk/pacer.js";
 import type { Engine } from "./engine.js";
 import type { BlockList } from "./log/checked-blocks.js";
@@ -11,7 +12,6 @@ import { inOrder } from "./luns/state.js";
 import { BLOCKS_AT_HEIGHT, entryIndex, FANOUT, HOLE, isAddress } from "./map/page.js";
 import { Root } from "./map/root.js";
 import { differs, MapWalker } from "./map/walk.js";
-import { Slicer } from "./tasks.js";
 import type { Damage, ScrubReport } from "./types.js";
 
 const MAX_LISTED = 1000;

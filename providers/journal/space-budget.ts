@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { errorCode } from "../../protocol/errors.js";
+import { ignore } from "../../protocol/tasks.js";
 import type { Disk, DiskSpace } from "../disk/disk.js";
-import { ignore } from "./tasks.js";
 
 const MIB = 1024 * 1024;
 export const MIN_STORE_BYTES = 32 * MIB;

@@ -1,6 +1,7 @@
 import type { BlockDevice } from "../../protocol/block-device.js";
 import { RetrolunError } from "../../protocol/errors.js";
 import type { Engine } from "./engine.js";
+import { storeClosed } from "./errors.js";
 import { findBookmarks } from "./luns/bookmarks.js";
 import { checkSize } from "./luns/check-steps.js";
 import type { Bound } from "./luns/history.js";
@@ -11,7 +12,6 @@ import { commitChanges, ownPoint } from "./luns/transactions.js";
 import { openEngine } from "./open.js";
 import { type StoreOptions, settingsOf } from "./options.js";
 import { Scrub } from "./scrub.js";
-import { storeClosed } from "./tasks.js";
 import type {
   Attributes,
   Bookmark,

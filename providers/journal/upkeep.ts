@@ -1,9 +1,9 @@
 import { errorMessage, isOutOfSpace } from "../../protocol/errors.js";
+import { SharedTask } from "../../protocol/tasks.js";
 import type { Checkpointer } from "./checkpointer.js";
 import type { Collector } from "./collector/collector.js";
 import type { Log } from "./log/log.js";
 import type { Spares } from "./log/spares.js";
-import { SharedTask } from "./tasks.js";
 import type { StoreEvent } from "./types.js";
 
 const TICKS_PER_CHECKPOINT = 5;

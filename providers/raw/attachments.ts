@@ -1,12 +1,11 @@
 import { randomUUID } from "node:crypto";
 import { isAbsolute, join, resolve } from "node:path";
 import type { BlockDevice } from "../../protocol/block-device.js";
-import { settle } from "../../protocol/copy.js";
 import { RetrolunError } from "../../protocol/errors.js";
+import { ignore, settle, Turns } from "../../protocol/tasks.js";
 import { type Clock, systemClock } from "../clock.js";
 import type { Disk } from "../disk/disk.js";
 import { systemDisk } from "../disk/system-disk.js";
-import { ignore, Turns } from "../journal/tasks.js";
 import {
   AttachedLun,
   type AttachedLunInfo,

@@ -1,8 +1,8 @@
 import type { BlockDevice, Completion, Extent, ZeroOptions } from "../../protocol/block-device.js";
 import { isZero } from "../../protocol/copy.js";
 import { DeviceError, errorMessage } from "../../protocol/errors.js";
+import { SharedTask, UnderWay } from "../../protocol/tasks.js";
 import { Pacer } from "../disk/pacer.js";
-import { SharedTask, UnderWay } from "../journal/tasks.js";
 import type { Image } from "./images.js";
 import { RangeOrder } from "./range-order.js";
 

@@ -1,5 +1,5 @@
-import { settle } from "../../protocol/copy.js";
 import { RetrolunError } from "../../protocol/errors.js";
+import { settle } from "../../protocol/tasks.js";
 import { checkUsable, describeLun, setNotUnderWay } from "../copies.js";
 import type {
   Completion,

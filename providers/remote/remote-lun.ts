@@ -4,7 +4,7 @@ import type { Extent } from "../../protocol/block-device.js";
 import { DeviceError, errorMessage, RetrolunError } from "../../protocol/errors.js";
 import { formatNbdUri, NbdClient, type NbdClientTls, parseNbdUri } from "../../protocol/nbd/index.js";
 import { ReadOnlyDevice } from "../../protocol/read-only-device.js";
-import { ignore } from "../journal/tasks.js";
+import { ignore } from "../../protocol/tasks.js";
 
 const RETRY_MS = 200;
 const HANDSHAKE_MS = 5000;

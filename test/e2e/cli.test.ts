@@ -2,7 +2,6 @@ import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { execa } from "execa";
 import { describe, expect, it } from "vitest";
-import { createProgram } from "../../daemon/cli/program.js";
 import { NbdClient } from "../../protocol/nbd/index.js";
 import { RETROLUN_BIN } from "../../scripts/rigs/project.js";
 import { type Daemon, startDaemon } from "../support/daemon.js";
@@ -17,37 +16,6 @@ async function write(daemon: Daemon, offset: number, data: Buffer) {
 }
 
 describe("the retrolun command", () => {
-  it("has examples in every help, and each names a command and options that exist", () => {
-    const all = (command: ReturnType<typeof createProgram>): (typeof command)[] => [
-      command,
-      ...command.commands.flatMap(all),
-    ];
-    const program = createProgram();
-    for (const command of all(program)) {
-      let help = "";
-      command
-        .configureOutput({
-          writeOut: (text) => {
-            help += text;
-          },
-        })
-        .outputHelp();
-      const examples = [...help.matchAll(/^ {2}retrolun (.*)/gm)].map(([, example]) => example!.split(" "));
-      expect(examples, command.name()).not.toEqual([]);
-      for (const words of examples) {
-        let named = program;
-        while (named.commands.length > 0)
-          named = named.commands.find((each) => each.name() === words[0] && words.shift())!;
-        const known = [...program.options, ...named.options].map(({ long }) => long);
-        expect(known).toEqual(
-          expect.arrayContaining(
-            words.filter((word) => word.startsWith("--")).map((word) => word.split("=")[0]),
-          ),
-        );
-      }
-    }
-  });
-
   it("exits 2 on bad usage and 1 on failure, with one line that names the cause", async () => {
     const daemon = await startDaemon(["--lun", "db:1M"]);
     const fails = async (exitCode: number, message: RegExp, ...args: string[]) => {

@@ -1,5 +1,5 @@
-import { settle } from "../../copy.js";
 import { writeFully } from "../../file-device.js";
+import { settle } from "../../tasks.js";
 import { roundUp } from "../limits.js";
 import { CLUSTER_BYTES, type ImageWriter, TableFiller, type WriterOptions } from "../writer.js";
 import {

@@ -1,8 +1,8 @@
 import { promisify } from "node:util";
 import { deflate } from "node:zlib";
-import { settle } from "../../copy.js";
 import { DeviceError } from "../../errors.js";
 import { writeFully } from "../../file-device.js";
+import { settle } from "../../tasks.js";
 import { roundUp, SECTOR_BYTES } from "../limits.js";
 import { overLimit } from "../refusals.js";
 import { CLUSTER_BYTES, type ImageWriter, TableFiller, type WriterOptions } from "../writer.js";

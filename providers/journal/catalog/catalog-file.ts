@@ -4,16 +4,11 @@
  */
 import { crc32 } from "node:zlib";
 import { errorCode } from "../../../protocol/errors.js";
+import { ignore } from "../../../protocol/tasks.js";
 import type { Disk, DiskFile } from "../../disk/disk.js";
-import {
-  decodeFileHeader,
-  encodeFileHeader,
-  FILE_HEADER_BYTES,
-  type FileHeader,
-  storeDamaged,
-} from "../file-header.js";
+import { storeDamaged } from "../errors.js";
+import { decodeFileHeader, encodeFileHeader, FILE_HEADER_BYTES, type FileHeader } from "../file-header.js";
 import { roundUpToBlock } from "../log/segment.js";
-import { ignore } from "../tasks.js";
 
 /** A key and its value as JSON. "null" removes the key. */
 export type Row = readonly [key: string, json: string];

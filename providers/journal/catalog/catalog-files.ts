@@ -2,7 +2,7 @@ import { randomInt } from "node:crypto";
 import { basename, join } from "node:path";
 import { RetrolunError } from "../../../protocol/errors.js";
 import type { Disk } from "../../disk/disk.js";
-import { storeDamaged } from "../file-header.js";
+import { storeDamaged } from "../errors.js";
 import { sortable } from "../log/segment.js";
 import {
   type CatalogFile,

@@ -1,5 +1,5 @@
 import { errorMessage, isOutOfSpace } from "../../../protocol/errors.js";
-import { SharedTask, Turns, UnderWay } from "../tasks.js";
+import { SharedTask, Turns, UnderWay } from "../../../protocol/tasks.js";
 import { type Chunk, ChunkKind, type Row } from "./catalog-file.js";
 import type { CatalogFiles } from "./catalog-files.js";
 import { isIndexed } from "./keys.js";

@@ -1,5 +1,5 @@
 import { crc32 } from "node:zlib";
-import { ignore } from "../tasks.js";
+import { ignore } from "../../../protocol/tasks.js";
 import { type CatalogFile, ChunkKind, type Row } from "./catalog-file.js";
 import type { CatalogFiles } from "./catalog-files.js";
 import type { Database, Databases } from "./databases.js";

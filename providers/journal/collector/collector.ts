@@ -1,10 +1,10 @@
 import { DeviceError, errorCode, errorMessage, isOutOfSpace } from "../../../protocol/errors.js";
+import { SharedTask, Slicer, Turns } from "../../../protocol/tasks.js";
 import type { Log } from "../log/log.js";
 import { BLOCK_BYTES } from "../log/segment.js";
 import type { State } from "../luns/state.js";
 import type { MapReader } from "../map/map-reader.js";
 import type { SpaceBudget } from "../space-budget.js";
-import { SharedTask, Slicer, Turns } from "../tasks.js";
 import type { SpaceReport, StoreEvent } from "../types.js";
 import { isUnneeded, planPacks } from "./plan.js";
 import { Retention } from "./retention.js";

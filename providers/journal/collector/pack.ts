@@ -1,4 +1,5 @@
 import { randomInt } from "node:crypto";
+import { ignore, type Slicer } from "../../../protocol/tasks.js";
 import type { DiskFile } from "../../disk/disk.js";
 import { encodeFileHeader } from "../file-header.js";
 import { blockChecksum } from "../log/checksum.js";
@@ -7,7 +8,6 @@ import { recordsOf } from "../log/scan.js";
 import { BLOCK_BYTES, RECORDS_POSITION, roundUpToBlock, type Segment } from "../log/segment.js";
 import type { OpenSegment } from "../log/segment-file.js";
 import type { Segments } from "../log/segments.js";
-import { ignore, type Slicer } from "../tasks.js";
 import type { Marks } from "./marks.js";
 import type { FileUse } from "./survey.js";
 

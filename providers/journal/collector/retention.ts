@@ -1,3 +1,4 @@
+import type { Slicer } from "../../../protocol/tasks.js";
 import type { Catalog } from "../catalog/catalog.js";
 import { endOf, lunIdOf, prefixes } from "../catalog/keys.js";
 import { sortable } from "../log/segment.js";
@@ -5,7 +6,6 @@ import { type BookmarkRow, fileBookmark } from "../luns/bookmarks.js";
 import type { Lun, Span } from "../luns/lun.js";
 import { Spans } from "../luns/spans.js";
 import type { State } from "../luns/state.js";
-import type { Slicer } from "../tasks.js";
 
 const ROWS_PER_QUERY = 256;
 

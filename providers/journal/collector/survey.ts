@@ -3,6 +3,8 @@
  * its neighbour, so the cost follows the number of distinct map pages and not the number of snapshots.
  * Whatever is reachable later derives from those roots or is written later, so clients need not stop.
  */
+
+import { ignore, type Slicer } from "../../../protocol/tasks.js";
 import type { Catalog } from "../catalog/catalog.js";
 import type { Log } from "../log/log.js";
 import type { LogRecord } from "../log/record.js";
@@ -15,7 +17,6 @@ import type { State } from "../luns/state.js";
 import { FANOUT, isAddress, UNSAVED } from "../map/page.js";
 import { Root } from "../map/root.js";
 import { differs, MapWalker } from "../map/walk.js";
-import { ignore, type Slicer } from "../tasks.js";
 import type { Moment, SpaceReport } from "../types.js";
 import { Mark, Marks } from "./marks.js";
 

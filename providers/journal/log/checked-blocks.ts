@@ -1,7 +1,7 @@
 import type { Completion } from "../../../protocol/block-device.js";
 import { DeviceError } from "../../../protocol/errors.js";
+import { appended, settle } from "../../../protocol/tasks.js";
 import { Pacer } from "../../disk/pacer.js";
-import { allEnded, appended } from "../tasks.js";
 import { blockAt, blockChecksum, extendChecksum, ZERO_BLOCK_CHECKSUM } from "./checksum.js";
 import type { Log } from "./log.js";
 import { BLOCK_BYTES, FIRST_ADDRESS, segmentName } from "./segment.js";
@@ -69,7 +69,7 @@ export class CheckedBlocks {
   ): Promise<void> {
     let failure: unknown;
     try {
-      await (reads.length === 1 ? reads[0] : allEnded(reads));
+      await (reads.length === 1 ? reads[0] : settle(reads));
       if (blockChecksum(target) === expected) return;
     } catch (error) {
       failure = error;

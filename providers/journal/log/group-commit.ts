@@ -1,6 +1,6 @@
 import type { Completion } from "../../../protocol/block-device.js";
 import { DeviceError, errorMessage } from "../../../protocol/errors.js";
-import { allEnded, ignore, SharedTask } from "../tasks.js";
+import { ignore, SharedTask, settle } from "../../../protocol/tasks.js";
 import type { GrowingSegment } from "./growing-segment.js";
 import type { Segments } from "./segments.js";
 
@@ -87,7 +87,7 @@ export class GroupCommit {
       syncs.push(this.segments.disk.syncDirectory(this.segments.directory));
     }
     try {
-      await (syncs.length === 1 ? syncs[0] : allEnded(syncs));
+      await (syncs.length === 1 ? syncs[0] : settle(syncs));
     } catch (error) {
       // The kernel may have dropped the pages, and would report a second try as a success.
       throw this.fail(error);

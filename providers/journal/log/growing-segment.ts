@@ -1,7 +1,7 @@
 import { crc32 } from "node:zlib";
+import { settle } from "../../../protocol/tasks.js";
 import type { DiskFile } from "../../disk/disk.js";
 import { encodeFileHeader } from "../file-header.js";
-import { allEnded } from "../tasks.js";
 import { ZERO_BLOCK } from "./checksum.js";
 import type { LogRecord } from "./record.js";
 import {
@@ -101,7 +101,7 @@ export class GrowingSegment {
   }
 
   write(records: Buffer, data: Buffer): Promise<void> {
-    return allEnded([
+    return settle([
       data.length > 0 ? this.file!.write(data, segmentBytes(this.segment)) : undefined,
       this.file!.write(records, RECORDS_POSITION + this.segment.recordBytes),
     ]);

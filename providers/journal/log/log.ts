@@ -1,8 +1,8 @@
 import type { Completion } from "../../../protocol/block-device.js";
 import type { DeviceError } from "../../../protocol/errors.js";
+import { ignore } from "../../../protocol/tasks.js";
 import type { Clock } from "../../clock.js";
 import type { Pacer } from "../../disk/pacer.js";
-import { ignore } from "../tasks.js";
 import { GroupCommit } from "./group-commit.js";
 import { GrowingSegment, logSalt } from "./growing-segment.js";
 import { type LogRecord, RecordType } from "./record.js";

@@ -1,7 +1,7 @@
 import type { Completion } from "../../../protocol/block-device.js";
 import { DeviceError } from "../../../protocol/errors.js";
+import { ignore, UnderWay } from "../../../protocol/tasks.js";
 import type { Pacer } from "../../disk/pacer.js";
-import { ignore, UnderWay } from "../tasks.js";
 import { blockChecksum } from "./checksum.js";
 import { BLOCK_BYTES, RECORDS_POSITION, type Segment, segmentName } from "./segment.js";
 

@@ -1,7 +1,8 @@
 import { join } from "node:path";
 import { DeviceError } from "../../../protocol/errors.js";
+import { ignore, UnderWay } from "../../../protocol/tasks.js";
 import type { Disk } from "../../disk/disk.js";
-import { ignore, storeClosed, UnderWay } from "../tasks.js";
+import { storeClosed } from "../errors.js";
 import { type Segment, segmentBytes, segmentName } from "./segment.js";
 import { type ReadableFile, SegmentFile } from "./segment-file.js";
 

@@ -1,7 +1,7 @@
 import type { Completion } from "../../../protocol/block-device.js";
 import { DeviceError, isOutOfSpace } from "../../../protocol/errors.js";
+import { ignore, UnderWay } from "../../../protocol/tasks.js";
 import { Pacer, WRITE_ALLOWANCE_MS } from "../../disk/pacer.js";
-import { ignore, UnderWay } from "../tasks.js";
 import { Batch } from "./batch.js";
 import type { GroupCommit } from "./group-commit.js";
 import type { GrowingSegment } from "./growing-segment.js";

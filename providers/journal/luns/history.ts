@@ -1,4 +1,5 @@
 import { DeviceError, RetrolunError } from "../../../protocol/errors.js";
+import { Slicer } from "../../../protocol/tasks.js";
 import { Pacer } from "../../disk/pacer.js";
 import type { Catalog } from "../catalog/catalog.js";
 import type { Log } from "../log/log.js";
@@ -8,7 +9,6 @@ import { BLOCK_BYTES } from "../log/segment.js";
 import type { Pages } from "../map/pages.js";
 import { Root } from "../map/root.js";
 import { Tree } from "../map/tree.js";
-import { Slicer } from "../tasks.js";
 import type { Moment } from "../types.js";
 import type { Image, Lun, Span } from "./lun.js";
 import { Spans } from "./spans.js";

@@ -1,11 +1,11 @@
 import type { BlockDevice, Completion, Extent, ZeroOptions } from "../../../protocol/block-device.js";
 import { DeviceError } from "../../../protocol/errors.js";
+import { ignore, settle, Turns } from "../../../protocol/tasks.js";
 import { ZERO_BLOCK } from "../log/checksum.js";
 import type { Log } from "../log/log.js";
 import { LogRecord, MAX_RECORD_BLOCKS, RecordType, ZeroFlag } from "../log/record.js";
 import { BLOCK_BYTES } from "../log/segment.js";
 import { checkRange, type MapReader } from "../map/map-reader.js";
-import { allEnded, ignore, Turns } from "../tasks.js";
 import type { Moment } from "../types.js";
 import type { Lun } from "./lun.js";
 
@@ -128,7 +128,7 @@ export class LunDevice implements BlockDevice {
     for (let start = 0; start < data.length; start += MAX_WRITE_BYTES) {
       parts.push(this.writeInTurn(offsetBytes + start, data.subarray(start, start + MAX_WRITE_BYTES)));
     }
-    return allEnded(parts);
+    return settle(parts);
   }
 
   private async writeInTurn(offsetBytes: number, data: Buffer): Promise<void> {

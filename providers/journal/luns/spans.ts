@@ -1,6 +1,6 @@
 import type { Catalog } from "../catalog/catalog.js";
 import { endOf, prefixes } from "../catalog/keys.js";
-import { storeDamaged } from "../file-header.js";
+import { storeDamaged } from "../errors.js";
 import { sortable } from "../log/segment.js";
 import type { Lun, Span } from "./lun.js";
 

@@ -1,9 +1,9 @@
 import type { Completion } from "../../../protocol/block-device.js";
 import { DeviceError, RetrolunError } from "../../../protocol/errors.js";
+import { Slicer } from "../../../protocol/tasks.js";
 import type { Catalog } from "../catalog/catalog.js";
 import type { Log } from "../log/log.js";
 import { LogRecord, RecordType } from "../log/record.js";
-import { Slicer } from "../tasks.js";
 import type { Change, Moment, Point } from "../types.js";
 import { bookmarkAt } from "./bookmarks.js";
 import { checkSteps } from "./check-steps.js";

@@ -1,10 +1,10 @@
 import type { Completion, Extent } from "../../../protocol/block-device.js";
 import { DeviceError } from "../../../protocol/errors.js";
+import { appended, Slicer, settle, UnderWay } from "../../../protocol/tasks.js";
 import type { Pacer } from "../../disk/pacer.js";
 import type { CheckedBlocks } from "../log/checked-blocks.js";
 import { blockAt } from "../log/checksum.js";
 import { BLOCK_BYTES } from "../log/segment.js";
-import { allEnded, appended, Slicer, UnderWay } from "../tasks.js";
 import type { DiffPage } from "../types.js";
 import { FANOUT, Page } from "./page.js";
 import type { Pages } from "./pages.js";
@@ -82,7 +82,7 @@ export class MapReader {
       if (!reads) throw error;
       reads.push(Promise.reject(error));
     }
-    return reads && (reads.length === 1 ? reads[0] : allEnded(reads));
+    return reads && (reads.length === 1 ? reads[0] : settle(reads));
   }
 
   private async readLater(leaf: Promise<Page>, index: number, target: Buffer, pacer: Pacer): Promise<void> {

@@ -1,9 +1,9 @@
+import type { Slicer } from "../../../protocol/tasks.js";
 import type { Pacer } from "../../disk/pacer.js";
 import type { CheckedBlocks } from "../log/checked-blocks.js";
 import type { Log } from "../log/log.js";
 import { LogRecord, RecordType } from "../log/record.js";
 import { BLOCK_BYTES } from "../log/segment.js";
-import type { Slicer } from "../tasks.js";
 import { entryIndex, isAddress, Page, type PageRef, UNIFORM_PAGES, UNSAVED } from "./page.js";
 import type { Root } from "./root.js";
 

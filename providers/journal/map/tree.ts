@@ -1,8 +1,8 @@
 import type { Completion } from "../../../protocol/block-device.js";
+import { ignore } from "../../../protocol/tasks.js";
 import type { Pacer } from "../../disk/pacer.js";
 import { type LogRecord, RecordType, ZeroFlag } from "../log/record.js";
 import { BLOCK_BYTES } from "../log/segment.js";
-import { ignore } from "../tasks.js";
 import { ALLOCATED_ZERO, BLOCKS_AT_HEIGHT, entryIndex, FANOUT, HOLE, isAddress, Page } from "./page.js";
 import type { Pages } from "./pages.js";
 import { heightFor, Root } from "./root.js";

@@ -1,6 +1,6 @@
 import type { Completion } from "../../../protocol/block-device.js";
+import type { Slicer } from "../../../protocol/tasks.js";
 import { Pacer } from "../../disk/pacer.js";
-import type { Slicer } from "../tasks.js";
 import { BLOCKS_AT_HEIGHT, FANOUT, HOLE, type Page, type PageRef, UNIFORM_PAGES, UNSAVED } from "./page.js";
 import type { Pages } from "./pages.js";
 import type { Root } from "./root.js";

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { errorMessage, RetrolunError } from "../../../protocol/errors.js";
+import { ignore } from "../../../protocol/tasks.js";
 import { type Changes, readResident } from "../catalog/catalog.js";
 import { CatalogFiles } from "../catalog/catalog-files.js";
 import { HEAD_KEY, keys } from "../catalog/keys.js";
@@ -7,7 +8,6 @@ import type { Head } from "../checkpointer.js";
 import type { StoreDirectory } from "../directory.js";
 import type { RemoteOptions } from "../options.js";
 import { segmentsIn } from "../recovery.js";
-import { ignore } from "../tasks.js";
 import type { Bucket, Manifest } from "./bucket.js";
 import {
   BINDING_KEY,

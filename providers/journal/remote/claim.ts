@@ -6,10 +6,10 @@
 import { randomUUID } from "node:crypto";
 import { join } from "node:path";
 import { errorMessage, RetrolunError } from "../../../protocol/errors.js";
+import { settle } from "../../../protocol/tasks.js";
 import { writeWhole } from "../catalog/catalog-file.js";
 import { isCatalogName } from "../catalog/catalog-files.js";
 import type { StoreDirectory } from "../directory.js";
-import { allEnded } from "../tasks.js";
 import { type Bucket, type Manifest, ObjectMissing } from "./bucket.js";
 
 export const BINDING_KEY = "remote";
@@ -85,7 +85,7 @@ export async function downloadCatalog(
     });
   };
   for (let first = 0; first < manifest.catalog.length; first += PARALLEL_DOWNLOADS) {
-    await allEnded(manifest.catalog.slice(first, first + PARALLEL_DOWNLOADS).map(download));
+    await settle(manifest.catalog.slice(first, first + PARALLEL_DOWNLOADS).map(download));
   }
 }
 

@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { DeviceError, errorMessage, RetrolunError } from "../../../protocol/errors.js";
+import { ignore, settle, UnderWay } from "../../../protocol/tasks.js";
+import { storeClosed } from "../errors.js";
 import type { ReadableFile } from "../log/segment-file.js";
-import { allEnded, ignore, storeClosed, UnderWay } from "../tasks.js";
 import type { Bucket } from "./bucket.js";
 import type { FrameCache } from "./frame-cache.js";
 import { FRAME_BYTES, frameCountOf, type ObjectLayout } from "./object-format.js";
@@ -78,9 +79,7 @@ export class Fetcher {
       if (!this.fetching.has(name)) this.fetch(key, layout, index, index + 1);
       (await this.fetching.get(name)!).copy(piece, 0, start % FRAME_BYTES);
     };
-    return allEnded(
-      Array.from({ length: endFrame - firstFrame }, (_, index) => readFrame(firstFrame + index)),
-    );
+    return settle(Array.from({ length: endFrame - firstFrame }, (_, index) => readFrame(firstFrame + index)));
   }
 
   /** One request for each run of frames that are neither cached nor on their way. */

@@ -1,4 +1,5 @@
 import { errorMessage } from "../../../protocol/errors.js";
+import { ignore, SharedTask } from "../../../protocol/tasks.js";
 import type { Catalog } from "../catalog/catalog.js";
 import { HEAD_KEY } from "../catalog/keys.js";
 import type { Checkpointer, Head } from "../checkpointer.js";
@@ -6,7 +7,6 @@ import type { StoreDirectory } from "../directory.js";
 import type { Log } from "../log/log.js";
 import type { State } from "../luns/state.js";
 import { segmentsIn } from "../recovery.js";
-import { ignore, SharedTask } from "../tasks.js";
 import type { RemoteStatus } from "../types.js";
 import { type Bucket, type Manifest, objectKeys } from "./bucket.js";
 import { downloadLatestCatalog } from "./claim.js";

@@ -1,11 +1,11 @@
 import { randomUUID } from "node:crypto";
+import { settle } from "../../../protocol/tasks.js";
 import type { Catalog, Changes } from "../catalog/catalog.js";
 import type { CatalogFile } from "../catalog/catalog-file.js";
 import { keys, tableOf } from "../catalog/keys.js";
 import type { Checkpointer, Head } from "../checkpointer.js";
 import { RECORDS_POSITION, type Segment, segmentBytes } from "../log/segment.js";
 import type { Segments } from "../log/segments.js";
-import { allEnded } from "../tasks.js";
 import { type Bucket, DATA_PREFIXES, type Manifest, objectKeys } from "./bucket.js";
 import { BINDING_KEY, type Binding, isFence, isOurs, takenOver } from "./claim.js";
 
@@ -175,7 +175,7 @@ export class Publisher {
         await onUploaded();
       }
     };
-    await allEnded(Array.from({ length: PARALLEL_UPLOADS }, work));
+    await settle(Array.from({ length: PARALLEL_UPLOADS }, work));
   }
 
   private async upload(key: string, path: string, sizeBytes: number): Promise<void> {
@@ -215,6 +215,6 @@ export class Publisher {
     const unused = [...this.stored!].filter((key) => !needed.has(key));
     const remove = (key: string): Promise<void> =>
       storage.delete(key).then(() => void this.stored!.delete(key));
-    while (unused.length > 0) await allEnded(unused.splice(0, PARALLEL_DELETES).map(remove));
+    while (unused.length > 0) await settle(unused.splice(0, PARALLEL_DELETES).map(remove));
   }
 }

@@ -1,13 +1,14 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Completion } from "../../../protocol/block-device.js";
 import { DeviceError, errorMessage, RetrolunError } from "../../../protocol/errors.js";
+import { ignore, SharedTask, Turns } from "../../../protocol/tasks.js";
 import type { Catalog } from "../catalog/catalog.js";
 import type { Checkpointer } from "../checkpointer.js";
+import { storeClosed } from "../errors.js";
 import type { Log } from "../log/log.js";
 import { BLOCK_BYTES, type Segment } from "../log/segment.js";
 import type { SegmentFile } from "../log/segment-file.js";
 import type { SpaceBudget } from "../space-budget.js";
-import { ignore, SharedTask, storeClosed, Turns } from "../tasks.js";
 import type { RemoteStatus, StoreEvent } from "../types.js";
 import { type Bucket, objectKeys } from "./bucket.js";
 import type { Binding } from "./claim.js";

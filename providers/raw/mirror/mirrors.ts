@@ -1,10 +1,9 @@
 import { once } from "node:events";
 import { z } from "zod";
 import type { Completion } from "../../../protocol/block-device.js";
-import { settle } from "../../../protocol/copy.js";
 import { DeviceError, isOutOfSpace, RetrolunError } from "../../../protocol/errors.js";
+import { settle, Turns } from "../../../protocol/tasks.js";
 import { copyNotFound, setNotUnderWay } from "../../copies.js";
-import { Turns } from "../../journal/tasks.js";
 import type { Progress, TargetDevice } from "../../provider.js";
 import { CopyDevice } from "../copy-device.js";
 import type { CopyMaker, CopyRecord, Original } from "../copy-maker.js";

@@ -1,5 +1,5 @@
+import { UnderWay } from "../../../protocol/tasks.js";
 import type { DiskFile } from "../../disk/disk.js";
-import { UnderWay } from "../../journal/tasks.js";
 import { blockBytesFor, newFileId } from "../copy-maker.js";
 import { damaged, type LunFiles, openIfPresent } from "../lun-files.js";
 import {

@@ -1,6 +1,5 @@
-import { settle } from "../../../protocol/copy.js";
 import { DeviceError, errorMessage } from "../../../protocol/errors.js";
-import { SharedTask, type Turns } from "../../journal/tasks.js";
+import { SharedTask, settle, type Turns } from "../../../protocol/tasks.js";
 import { blockBytesFor, type Original } from "../copy-maker.js";
 import type { Chain, Link } from "./chain.js";
 import { blocksPerRecord } from "./format.js";

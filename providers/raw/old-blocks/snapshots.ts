@@ -1,7 +1,6 @@
-import { settle } from "../../../protocol/copy.js";
 import { DeviceError, RetrolunError } from "../../../protocol/errors.js";
+import { settle, Turns } from "../../../protocol/tasks.js";
 import { copyNotFound, copyUnusable, setNotUnderWay } from "../../copies.js";
-import { Turns } from "../../journal/tasks.js";
 import type { Progress, TargetDevice } from "../../provider.js";
 import { CopyDevice } from "../copy-device.js";
 import { type CopyMaker, type CopyRecord, type Original, problemOf } from "../copy-maker.js";

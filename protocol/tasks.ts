@@ -1,12 +1,7 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
-import type { Completion } from "../../protocol/block-device.js";
-import { DeviceError } from "../../protocol/errors.js";
+import type { Completion } from "./block-device.js";
 
 export function ignore(): void {}
-
-export function storeClosed(): DeviceError {
-  return new DeviceError("ESHUTDOWN", "the store is closed");
-}
 
 /** Runs tasks one after another. */
 export class Turns {
@@ -73,8 +68,8 @@ export class UnderWay {
   }
 }
 
-/** Like `Promise.all`, but a failure is reported only when nothing writes to the caller's buffer any more. */
-export async function allEnded(operations: readonly Completion[]): Promise<void> {
+/** Waits for all, even after a failure, so that none still uses the caller's buffers. Then throws the first failure. */
+export async function settle(operations: readonly unknown[]): Promise<void> {
   for (const result of await Promise.allSettled(operations)) {
     if (result.status === "rejected") throw result.reason;
   }
@@ -89,11 +84,11 @@ export class Slicer {
   throttled = false;
   private sliceStart = performance.now();
 
-  constructor(private readonly closing?: AbortSignal) {}
+  constructor(private readonly signal?: AbortSignal) {}
 
-  /** Await this often. It fails once the store is closing. */
+  /** Await this often. It fails once the signal has aborted. */
   pause(): Completion {
-    if (this.closing?.aborted) throw storeClosed();
+    this.signal?.throwIfAborted();
     if (performance.now() - this.sliceStart < SLICE_MS) return undefined;
     return (this.throttled ? sleep(THROTTLED_REST_MS) : nextTurn()).then(() => {
       this.sliceStart = performance.now();
