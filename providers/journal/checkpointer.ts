@@ -3,6 +3,7 @@ import { DeviceError, isOutOfSpace } from "../../protocol/errors.js";
 import { ignore, SharedTask, Slicer } from "../../protocol/tasks.js";
 import type { Catalog, Changes } from "./catalog/catalog.js";
 import { HEAD_KEY, keys } from "./catalog/keys.js";
+import { isOutOfFiles } from "./errors.js";
 import type { Log, Tail } from "./log/log.js";
 import type { State } from "./luns/state.js";
 import type { Pages } from "./map/pages.js";
@@ -80,11 +81,17 @@ export class Checkpointer {
   private async writeOrFail(): Promise<void> {
     // Never inside the caller's turn, in which a change may be half made.
     await undefined;
+    const { catalog, log } = this.options;
     for (;;) {
+      const { number } = catalog.files.last;
       try {
         return await this.write();
       } catch (error) {
-        if (!isOutOfSpace(error)) throw this.options.log.commits.fail(error);
+        // No file was added, so the next checkpoint can simply do this one's work too.
+        const isHarmless =
+          catalog.files.last.number === number && (isOutOfFiles(error) || error === log.queue.stall);
+        if (isHarmless && !isOutOfSpace(error)) throw error;
+        if (!isOutOfSpace(error)) throw log.commits.fail(error);
         if (!(await this.options.freeSomeSpace())) {
           throw new DeviceError("ENOSPC", "the store's filesystem is full; free some space on it", {
             cause: error,

@@ -16,9 +16,11 @@ export class StoreDirectory {
   constructor(
     readonly disk: Disk,
     readonly path: string,
+    isReader = false,
   ) {
     this.logPath = join(path, "log");
-    this.catalogPath = join(path, "catalog");
+    // A reader's copy has the writer's claim to the bucket in it, so it must never pass for a store.
+    this.catalogPath = join(path, isReader ? "reader-catalog" : "catalog");
     this.formatPath = join(path, "format");
   }
 

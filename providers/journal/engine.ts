@@ -182,12 +182,15 @@ export class Engine implements DeviceHost, TransactionHost {
       this.nextLookBytes = log.appendedBytes + budget.segmentBytes / 2;
       this.collector.maintain(false);
     }
-    const byteCount = (record.blockCount + this.pages.unsavedCount) * BLOCK_BYTES + record.byteLength;
+    const ownBytes = record.blockCount * BLOCK_BYTES + record.byteLength;
+    const byteCount = ownBytes + this.pages.unsavedCount * BLOCK_BYTES;
     const isWrite = record.type === RecordType.write;
     if (!(isWrite ? budget.hasRoomFor(byteCount) : budget.hasRoomToFree(byteCount)))
       return this.collector.makeRoom(byteCount);
     return (
-      (isWrite || !this.localBudget.hasRoomToFree(byteCount) ? this.link?.admit(byteCount) : undefined) ??
+      (isWrite || !this.localBudget.hasRoomToFree(byteCount)
+        ? this.link?.admit(byteCount, ownBytes)
+        : undefined) ??
       this.checkpointer.keepUp() ??
       (log.commits.unsyncedBytes > MAX_UNSYNCED_BYTES ? log.commits.catchUp() : undefined)
     );

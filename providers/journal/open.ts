@@ -23,7 +23,7 @@ const MAX_FRAME_CACHE_BYTES = 16 * 2 ** 30;
 
 /** Locks the store, creating it if need be, and recovers it. */
 export async function openEngine(settings: Settings): Promise<Engine> {
-  const directory = new StoreDirectory(settings.disk, settings.directory);
+  const directory = new StoreDirectory(settings.disk, settings.directory, settings.remote?.role === "reader");
   const ballast = new Ballast(settings.disk, settings.directory);
   try {
     await directory.checkFormat();
@@ -76,7 +76,7 @@ class Opening {
     // A check must change nothing, so it takes the directory as it finds it.
     if (bucket && !onFault) this.attachment = await attach(bucket, directory, remote?.role, warn);
     const files = await directory.loadCatalog(onFault);
-    if (!(readOnly && onFault)) await directory.establish(files);
+    if (!readOnly) await directory.establish(files);
     else if (files.chain.length === 0)
       throw new RetrolunError("STORE_NOT_FOUND", `${directory.path} holds no store`);
     const catalog = this.keep(new Catalog(files, new LevelIndex(databases, files), readOnly, warn));

@@ -1,9 +1,10 @@
 import { randomInt } from "node:crypto";
 import { join } from "node:path";
-import { errorCode, errorMessage } from "../../protocol/errors.js";
+import { errorMessage } from "../../protocol/errors.js";
 import type { Catalog, Changes } from "./catalog/catalog.js";
 import { HEAD_KEY, keys, tableOf } from "./catalog/keys.js";
 import type { Head } from "./checkpointer.js";
+import { isDamage } from "./errors.js";
 import type { Log } from "./log/log.js";
 import { type LogRecord, RecordType } from "./log/record.js";
 import { recordsBetween } from "./log/scan.js";
@@ -12,7 +13,6 @@ import type { Segments } from "./log/segments.js";
 import { findTail, type RecoveredTail, secureSegment } from "./log/tail-recovery.js";
 import type { State } from "./luns/state.js";
 import { applySteps } from "./luns/steps.js";
-import { Unreachable } from "./remote/fetcher.js";
 
 const NEW_STORE: Head = { seq: 0, time: 0, nextLunId: 1, tail: { start: FIRST_ADDRESS, seq: 0, runSalt: 0 } };
 
@@ -103,7 +103,7 @@ export async function replayLog(
       }
     }
   } catch (error) {
-    if (errorCode(error) !== "EIO" || error instanceof Unreachable) throw error;
+    if (!isDamage(error)) throw error;
     return { doneSeq, fault: `cannot replay record ${doneSeq + 1} of ${log.seq}: ${errorMessage(error)}` };
   }
   return doneSeq < log.seq

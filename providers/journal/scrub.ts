@@ -2,6 +2,7 @@ import { errorCode, errorMessage } from "../../protocol/errors.js";
 import { Slicer } from "../../protocol/tasks.js";
 import type { Pacer } from "../disk/pacer.js";
 import type { Engine } from "./engine.js";
+import { isDamage, Unreachable } from "./errors.js";
 import type { BlockList } from "./log/checked-blocks.js";
 import { blockAt } from "./log/checksum.js";
 import { recordsOf } from "./log/scan.js";
@@ -158,7 +159,7 @@ export class Scrub {
         await this.engine.blocks.read(list, first, blockAt(this.buffer, 0, count), this.pacer);
         return true;
       } catch (error) {
-        if (errorCode(error) !== "EIO") throw error;
+        if (!isDamage(error)) throw error;
         return false;
       }
     };
@@ -171,7 +172,7 @@ export class Scrub {
         for (let index = first; index < first + count; index++)
           if (!(await isReadable(index, 1))) report(index);
       }
-      first += count;
+      first += count - 1;
       await this.slicer.pause();
     }
   }
@@ -207,7 +208,7 @@ export class Scrub {
   }
 
   private noteProblem(error: unknown, context = ""): void {
-    if (errorCode(error) === "ESHUTDOWN") throw error;
+    if (errorCode(error) === "ESHUTDOWN" || error instanceof Unreachable) throw error;
     if (this.report.problems.length < MAX_LISTED) this.report.problems.push(context + errorMessage(error));
     else this.report.truncated = true;
   }

@@ -11,6 +11,7 @@ import { inOrder, lunDeleted, snapshotNotFound } from "./luns/state.js";
 import { commitChanges, ownPoint } from "./luns/transactions.js";
 import { openEngine } from "./open.js";
 import { type StoreOptions, settingsOf } from "./options.js";
+import { Follower } from "./remote/follower.js";
 import { Scrub } from "./scrub.js";
 import type {
   Attributes,
@@ -42,6 +43,7 @@ export class Store {
   private constructor(private readonly engine: Engine) {
     this.id = engine.catalog.files.last.storeId;
     this.readOnly = engine.settings.readOnly;
+    if (engine.link instanceof Follower) engine.link.onFollowed = () => this.announce([]);
   }
 
   /** Creates the store if there is none, and recovers it after a crash. A second opener is refused. */
@@ -112,13 +114,15 @@ export class Store {
     return this.call(async () => {
       if (changes.some((change) => "flush" in change && change.flush === "remote")) this.engine.needLink();
       const moment = await commitChanges(this.engine, changes);
-      // The change is made, so a listener's failure must not look like the commit's.
-      await Promise.allSettled([...this.commitListeners].map(async (listener) => listener(changes)));
+      await this.announce(changes);
       return moment;
     });
   }
 
-  /** The listener hears of each durable commit, whose answer waits for it. Returns a way to end that. */
+  /**
+   * The listener hears of each durable commit, whose answer waits for it; on a reader, of each newer checkpoint,
+   * with no changes. Returns a way to end that.
+   */
   onCommit(listener: CommitListener): () => void {
     this.commitListeners.add(listener);
     return () => void this.commitListeners.delete(listener);
@@ -220,6 +224,11 @@ export class Store {
 
   scrub(): Promise<ScrubReport> {
     return this.call(() => new Scrub(this.engine).run());
+  }
+
+  /** The change is made, so a listener's failure must not look like the commit's. */
+  private async announce(changes: readonly Change[]): Promise<void> {
+    await Promise.allSettled([...this.commitListeners].map(async (listener) => listener(changes)));
   }
 
   private async call<T>(task: () => Promise<T>): Promise<T> {

@@ -199,7 +199,14 @@ export class Collector {
       );
       for (const use of old.filter(isUnneeded)) this.sweeper.drop(use);
       const needed = old.filter((use) => !isUnneeded(use));
-      const job = { storeId, segments, marks, slicer, needs: survey.needs.bind(survey) };
+      const job = {
+        storeId,
+        segments,
+        marks,
+        slicer,
+        uploads: this.options.uploads,
+        needs: survey.needs.bind(survey),
+      };
       const share = Math.max(toleratedShare, TOLERATED_WASTE.thorough);
       for (const group of planPacks(needed, share, budget.segmentBytes / BLOCK_BYTES))
         await this.sweeper.repack(group, job);
@@ -221,7 +228,8 @@ export class Collector {
     const { openBytes } = this;
     const excessBytes =
       historyBytes > MAX_HISTORY_SHARE * openBytes ? historyBytes - SHORTENED_HISTORY_SHARE * openBytes : 0;
-    const lackingBytes = this.wantedBytes - this.slackBytes;
+    // History is not given up for a write that would not fit without it either.
+    const lackingBytes = this.wantedBytes > openBytes ? 0 : this.wantedBytes - this.slackBytes;
     const byteCount = Math.min(
       historyBytes,
       Math.max(excessBytes, lackingBytes > 0 ? lackingBytes + this.options.budget.segmentBytes : 0),

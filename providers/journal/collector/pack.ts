@@ -1,6 +1,7 @@
 import { randomInt } from "node:crypto";
 import { ignore, type Slicer } from "../../../protocol/tasks.js";
 import type { DiskFile } from "../../disk/disk.js";
+import { isDamage } from "../errors.js";
 import { encodeFileHeader } from "../file-header.js";
 import { blockChecksum } from "../log/checksum.js";
 import type { LogRecord } from "../log/record.js";
@@ -8,6 +9,7 @@ import { recordsOf } from "../log/scan.js";
 import { BLOCK_BYTES, RECORDS_POSITION, roundUpToBlock, type Segment } from "../log/segment.js";
 import type { OpenSegment } from "../log/segment-file.js";
 import type { Segments } from "../log/segments.js";
+import type { Link } from "../remote/link.js";
 import type { Marks } from "./marks.js";
 import type { FileUse } from "./survey.js";
 
@@ -17,6 +19,7 @@ export interface PackJob {
   readonly storeId: string;
   readonly segments: Segments;
   readonly marks: Marks;
+  readonly uploads: Pick<Link, "readStored"> | undefined;
   readonly slicer: Slicer;
   needs(record: LogRecord): boolean;
 }
@@ -31,7 +34,6 @@ export async function writePack(group: readonly FileUse[], job: PackJob): Promis
   const salt = randomInt(2 ** 32);
   const records = await neededRecords(group, salt, job);
   const table = new Uint32Array(group.reduce((sum, use) => sum + use.neededBlocks, 0));
-  const tableBytes = Buffer.from(table.buffer);
   const pack = {
     start: first.start,
     end: last.end,
@@ -39,7 +41,7 @@ export async function writePack(group: readonly FileUse[], job: PackJob): Promis
     firstSeq: first.firstSeq,
     lastSeq: last.lastSeq,
     recordBytes: records.length,
-    dataPosition: roundUpToBlock(RECORDS_POSITION + records.length + tableBytes.length),
+    dataPosition: roundUpToBlock(RECORDS_POSITION + records.length + table.byteLength),
     blockCount: 0,
     tableChecksum: 0,
   };
@@ -49,7 +51,8 @@ export async function writePack(group: readonly FileUse[], job: PackJob): Promis
     const buffer = Buffer.allocUnsafe(Math.min(COPY_BLOCKS, Math.max(1, table.length)) * BLOCK_BYTES);
     for (const use of group)
       await use.file.use((source) => copyNeededBlocks(source, file, pack, table, buffer, job));
-    if (pack.blockCount !== table.length) throw new Error(`a map names a block that is not in ${path}`);
+    // After a salvage, maps may name blocks that no file has.
+    const tableBytes = Buffer.from(table.buffer, 0, 4 * pack.blockCount);
     pack.tableChecksum = blockChecksum(tableBytes);
     const head = Buffer.alloc(pack.dataPosition);
     encodeFileHeader("RLUN-PAK", { ...pack, storeId: job.storeId, number: pack.start }).copy(head);
@@ -82,7 +85,7 @@ async function copyNeededBlocks(
   pack: Segment,
   table: Uint32Array,
   buffer: Buffer,
-  { marks, slicer }: PackJob,
+  { marks, slicer, uploads }: PackJob,
 ): Promise<void> {
   const { blockCount, dataPosition } = source.segment;
   const isNeeded = (slot: number): boolean => marks.get(source.addressAt(slot)) !== 0;
@@ -94,10 +97,8 @@ async function copyNeededBlocks(
     // One read takes in the gaps too, which costs less than a read for each run.
     let endSlot = Math.min(blockCount, firstSlot + buffer.length / BLOCK_BYTES);
     while (!isNeeded(endSlot - 1)) endSlot--;
-    await source.read(
-      buffer.subarray(0, (endSlot - firstSlot) * BLOCK_BYTES),
-      dataPosition + firstSlot * BLOCK_BYTES,
-    );
+    const blocks = buffer.subarray(0, (endSlot - firstSlot) * BLOCK_BYTES);
+    await readSource(source, blocks, dataPosition + firstSlot * BLOCK_BYTES, uploads);
     let kept = 0;
     for (let slot = firstSlot; slot < endSlot; slot++) {
       if (!isNeeded(slot)) continue;
@@ -113,4 +114,17 @@ async function copyNeededBlocks(
     firstSlot = endSlot;
     await slicer.pause();
   }
+}
+
+/** The bucket's copy comes first: the pack will replace it, and must not do so with bytes that rotted here. */
+async function readSource(
+  source: OpenSegment,
+  target: Buffer,
+  position: number,
+  uploads: PackJob["uploads"],
+): Promise<void> {
+  const readLocally = (): Promise<void> => source.read(target, position);
+  const stored = uploads?.readStored(source.segment, target, position);
+  await (stored?.catch((error) => (isDamage(error) ? readLocally() : Promise.reject(error))) ??
+    readLocally());
 }

@@ -65,7 +65,7 @@ export class Survey {
       const { id, name } = lun.info;
       const held = [...lun.snapshots.values(), ...lun.pins.values()];
       const spans = new Spans(catalog, lun);
-      this.luns.set(id, { id, name, originId: lun.originId, head: lun.tree.freeze(), held, spans });
+      this.luns.set(id, { id, name, originId: lun.originId, head: lun.surveyedRoot(), held, spans });
       if (spans.floorSeq < spans.changedSeq)
         this.lowestFloorSeq = Math.min(this.lowestFloorSeq, spans.floorSeq);
     }
@@ -139,7 +139,7 @@ export class Survey {
     this.totals.liveBytes += live * BLOCK_BYTES;
     this.totals.snapshotBytes += held * BLOCK_BYTES;
     this.totals.historyBytes += history * BLOCK_BYTES;
-    this.totals.garbageBytes += (segment.blockCount - live - held - history) * BLOCK_BYTES;
+    this.totals.garbageBytes += Math.max(0, segment.blockCount - live - held - history) * BLOCK_BYTES;
     await this.slicer.pause();
     return { file, neededBlocks: live + held + history, neededRecordBytes };
   }

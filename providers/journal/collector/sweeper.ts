@@ -19,6 +19,8 @@ export interface Uploads {
   needs(segment: Segment): boolean;
   /** Whether the local directory has room. After waiting for the result, ask again. */
   admit(byteCount: number): Completion;
+  /** Reads the bucket's copy of a file, if it has one. */
+  readStored(segment: Segment, target: Buffer, position: number): Promise<void> | undefined;
 }
 
 export interface SweeperOptions {

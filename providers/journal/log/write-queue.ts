@@ -1,7 +1,8 @@
 import type { Completion } from "../../../protocol/block-device.js";
-import { DeviceError, isOutOfSpace } from "../../../protocol/errors.js";
+import { DeviceError, errorMessage, isOutOfSpace } from "../../../protocol/errors.js";
 import { ignore, UnderWay } from "../../../protocol/tasks.js";
 import { Pacer, WRITE_ALLOWANCE_MS } from "../../disk/pacer.js";
+import { isOutOfFiles } from "../errors.js";
 import { Batch } from "./batch.js";
 import type { GroupCommit } from "./group-commit.js";
 import type { GrowingSegment } from "./growing-segment.js";
@@ -132,6 +133,10 @@ export class WriteQueue {
         await batch.segment.write(batch.records(), batch.data());
         break;
       } catch (error) {
+        if (isOutOfFiles(error)) {
+          this.stall = new DeviceError("EIO", `cannot start a journal file for now: ${errorMessage(error)}`);
+          return this.giveUp(this.stall);
+        }
         if (!isOutOfSpace(error)) return this.giveUp(commits.fail(error));
         if ((await freeSomeSpace().catch(ignore)) || firstTry) continue;
         this.stall = new DeviceError("ENOSPC", "the store's filesystem is full; free some space on it");

@@ -83,6 +83,7 @@ export class Lun {
   readonly pins = new Map<number, Image>();
   /** Differs from its row in the catalog. */
   dirty = true;
+  private filedRoot: Root;
   private keptFloor: Moment;
   private rootBeforeChange: Root | undefined;
   private countedCopies = 0;
@@ -94,6 +95,7 @@ export class Lun {
     this.info = info;
     this.originId = originId;
     this.tree = new Tree(owner.pages, Root.from(root), this.pacer);
+    this.filedRoot = this.tree.root;
     this.changedSeq = changed.seq;
     this.changedTime = changed.time;
     this.keptFloor = floor;
@@ -119,7 +121,17 @@ export class Lun {
 
   row(): LunRow {
     const { originId, changed, floor, span } = this;
-    return { ...this.info, originId, root: this.tree.freeze(), changed, floor, span: span && { ...span } };
+    this.filedRoot = this.tree.freeze();
+    return { ...this.info, originId, root: this.filedRoot, changed, floor, span: span && { ...span } };
+  }
+
+  /**
+   * For the collector, which keeps only what this root reaches. A change that was prepared and then failed has
+   * copied pages too, and the row must stop naming the originals before they go.
+   */
+  surveyedRoot(): Root {
+    this.dirty ||= this.tree.root !== this.filedRoot;
+    return this.tree.freeze();
   }
 
   /** As `Tree.prepare`, for a stamped record. */

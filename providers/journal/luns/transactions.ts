@@ -33,7 +33,8 @@ export function ownPoint(point: Point): OpenPoint {
 export async function commitChanges(host: TransactionHost, changes: readonly Change[]): Promise<Moment> {
   const { log, state, catalog } = host;
   const completed = await withBookmarkAttributes(host, changes);
-  const freesSpace = changes.some(({ kind }) => kind.startsWith("delete") || kind === "configure");
+  const freesSpace =
+    changes.some(({ kind }) => kind.startsWith("delete") || kind === "configure") || changes.every(isRemoval);
   for (;;) {
     let obstacle = (log.queue.stall && log.written()) ?? waitForSources(host, changes);
     if (!obstacle) {
@@ -54,6 +55,10 @@ export async function commitChanges(host: TransactionHost, changes: readonly Cha
     }
     await obstacle;
   }
+}
+
+function isRemoval(change: Change): boolean {
+  return change.kind === "document" && change.value === null;
 }
 
 /** Deleting a bookmark must remove its index rows too, and recovery cannot stop to look them up. */

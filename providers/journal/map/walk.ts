@@ -1,6 +1,7 @@
 import type { Completion } from "../../../protocol/block-device.js";
 import type { Slicer } from "../../../protocol/tasks.js";
 import { Pacer } from "../../disk/pacer.js";
+import { isDamage } from "../errors.js";
 import { BLOCKS_AT_HEIGHT, FANOUT, HOLE, type Page, type PageRef, UNIFORM_PAGES, UNSAVED } from "./page.js";
 import type { Pages } from "./pages.js";
 import type { Root } from "./root.js";
@@ -62,7 +63,7 @@ export class MapWalker {
     try {
       return await this.pages.peek(ref, this.pacer);
     } catch (error) {
-      if (visitor.unreadable) return undefined;
+      if (visitor.unreadable && isDamage(error)) return undefined;
       throw error;
     }
   }

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { DeviceError, errorMessage, RetrolunError } from "../../../protocol/errors.js";
+import { DeviceError, RetrolunError } from "../../../protocol/errors.js";
 import { ignore, settle, UnderWay } from "../../../protocol/tasks.js";
-import { storeClosed } from "../errors.js";
+import { storeClosed, Unreachable } from "../errors.js";
 import type { ReadableFile } from "../log/segment-file.js";
 import type { Bucket } from "./bucket.js";
 import type { FrameCache } from "./frame-cache.js";
@@ -13,13 +13,6 @@ const MAX_FRAMES_PER_REQUEST = 16;
 /** A read waits for an endpoint that is down for about a minute. */
 const RETRY_DELAYS_MS = [100, 400, 1000, 2000, 4000, 8000, 15_000, 15_000, 15_000];
 
-/** The endpoint did not answer, as opposed to answering with something wrong. */
-export class Unreachable extends DeviceError {
-  constructor(cause: unknown) {
-    super("EIO", `cannot read from the bucket: ${errorMessage(cause)}`, { cause });
-  }
-}
-
 export function isPassing(error: unknown): boolean {
   return !(error instanceof RetrolunError) || error.reason === "REMOTE_UNAVAILABLE";
 }
@@ -30,6 +23,7 @@ export class Fetcher {
   private readonly fetching = new Map<string, Promise<Buffer>>();
   private readonly waiting: (() => void)[] = [];
   private readonly momentum = { orderedBytes: 0 };
+  private checked: { key: string; layout: ObjectLayout } | undefined;
   private requestCount = 0;
 
   constructor(
@@ -63,6 +57,19 @@ export class Fetcher {
       },
       close: async (): Promise<void> => {},
     };
+  }
+
+  /** Past the cache, so that the frames' own checksums vouch for the bytes. */
+  async readChecked(key: string, target: Buffer, position: number): Promise<void> {
+    const layout =
+      this.checked?.key === key ? this.checked.layout : await this.request(() => this.bucket.layout(key));
+    this.checked = { key, layout };
+    const [firstFrame, endFrame] = [
+      Math.floor(position / FRAME_BYTES),
+      frameCountOf(position + target.length),
+    ];
+    const frames = await this.request(() => this.bucket.frames(key, layout, firstFrame, endFrame));
+    Buffer.concat(frames).copy(target, 0, position % FRAME_BYTES);
   }
 
   private read(key: string, layout: ObjectLayout, target: Buffer, position: number): Promise<void> {

@@ -4,13 +4,14 @@ import type { Catalog } from "../catalog/catalog.js";
 import { HEAD_KEY } from "../catalog/keys.js";
 import type { Checkpointer, Head } from "../checkpointer.js";
 import type { StoreDirectory } from "../directory.js";
+import { Unreachable } from "../errors.js";
 import type { Log } from "../log/log.js";
 import type { State } from "../luns/state.js";
 import { segmentsIn } from "../recovery.js";
 import type { RemoteStatus } from "../types.js";
 import { type Bucket, type Manifest, objectKeys } from "./bucket.js";
 import { downloadLatestCatalog } from "./claim.js";
-import { type Fetcher, Unreachable } from "./fetcher.js";
+import type { Fetcher } from "./fetcher.js";
 import type { Link } from "./link.js";
 
 export interface FollowerOptions {
@@ -29,6 +30,7 @@ export interface FollowerOptions {
  * readable through newer files for as long as the writer keeps its blocks, and fails with EIO after that.
  */
 export class Follower implements Link {
+  onFollowed: (() => Promise<void>) | undefined;
   private readonly following = new SharedTask(() => this.follow());
   private followedAtMs = performance.now();
   private failure: unknown;
@@ -78,6 +80,8 @@ export class Follower implements Link {
 
   admit(): undefined {}
 
+  readStored(): undefined {}
+
   settled(): Promise<void> {
     return this.following.settled();
   }
@@ -86,8 +90,10 @@ export class Follower implements Link {
     const { bucket, directory, catalog } = this.options;
     try {
       const manifest = await downloadLatestCatalog(bucket, directory, this.manifest.number);
-      if (manifest.number !== this.manifest.number)
+      if (manifest.number !== this.manifest.number) {
         await catalog.follow((rows) => this.apply(rows, manifest));
+        await this.onFollowed?.();
+      }
       this.failure = undefined;
     } catch (error) {
       this.failure = error;

@@ -14,6 +14,7 @@ export interface Link {
   mend(addresses: number[], failure: unknown): Promise<boolean>;
   /** As `Uploads`. */
   needs(segment: Segment): boolean;
-  admit(byteCount: number): Completion;
+  admit(byteCount: number, ownBytes?: number): Completion;
+  readStored(segment: Segment, target: Buffer, position: number): Promise<void> | undefined;
   settled(): Promise<void>;
 }

@@ -4,7 +4,7 @@ import { DeviceError, errorMessage, RetrolunError } from "../../../protocol/erro
 import { ignore, SharedTask, Turns } from "../../../protocol/tasks.js";
 import type { Catalog } from "../catalog/catalog.js";
 import type { Checkpointer } from "../checkpointer.js";
-import { storeClosed } from "../errors.js";
+import { storeClosed, Unreachable } from "../errors.js";
 import type { Log } from "../log/log.js";
 import { BLOCK_BYTES, type Segment } from "../log/segment.js";
 import type { SegmentFile } from "../log/segment-file.js";
@@ -12,7 +12,7 @@ import type { SpaceBudget } from "../space-budget.js";
 import type { RemoteStatus, StoreEvent } from "../types.js";
 import { type Bucket, objectKeys } from "./bucket.js";
 import type { Binding } from "./claim.js";
-import { type Fetcher, Unreachable } from "./fetcher.js";
+import type { Fetcher } from "./fetcher.js";
 import type { Link } from "./link.js";
 import { Publisher } from "./publisher.js";
 
@@ -94,6 +94,11 @@ export class RemoteJournal implements Link {
     };
   }
 
+  readStored(segment: Segment, target: Buffer, position: number): Promise<void> | undefined {
+    if (!this.publisher.has(segment)) return undefined;
+    return this.options.fetcher.readChecked(objectKeys.segment(segment), target, position);
+  }
+
   needs(segment: Segment): boolean {
     return this.publisher.needs(segment);
   }
@@ -136,9 +141,9 @@ export class RemoteJournal implements Link {
     }
   }
 
-  /** As `DeviceHost.admit`, for the local directory. */
-  admit(byteCount: number): Completion {
-    if (!this.options.cacheBudget.hasRoomFor(byteCount)) return this.waitForRoom(byteCount);
+  /** As `DeviceHost.admit`, for the local directory. What is not `ownBytes` a checkpoint would take away. */
+  admit(byteCount: number, ownBytes = byteCount): Completion {
+    if (!this.options.cacheBudget.hasRoomFor(byteCount)) return this.waitForRoom(byteCount, ownBytes);
     this.waitingSinceMs = undefined;
     return undefined;
   }
@@ -215,12 +220,14 @@ export class RemoteJournal implements Link {
     }
   }
 
-  private async waitForRoom(byteCount: number): Promise<void> {
+  private async waitForRoom(byteCount: number, ownBytes: number): Promise<void> {
     const { cacheBudget, log } = this.options;
-    if (byteCount > cacheBudget.roomBytes && !this.isBehind && !this.options.checkpointer.hasWork) {
+    const { totalBytes, evictedBytes } = log.segments;
+    const evictableBytes = totalBytes - evictedBytes + log.queue.queuedBytes + cacheBudget.transientBytes;
+    if (!cacheBudget.hasRoomFor(ownBytes - evictableBytes)) {
       throw new DeviceError(
         "ENOSPC",
-        `a write of ${byteCount} bytes does not fit the local cache; give it more space`,
+        `a write of ${ownBytes} bytes does not fit the local cache; give it more space`,
       );
     }
     if (log.commits.failure) throw log.commits.failure;

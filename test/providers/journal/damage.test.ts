@@ -61,6 +61,19 @@ describe("a flipped bit", () => {
     );
   });
 
+  it("is found by scrub in every block of a long write that only history has", async () => {
+    const rig = await Rig.simulated();
+    const device = await rig.lun("db", 4 * MiB);
+    const data = new Random(1).bytes(4 * MiB);
+    await device.write(0, data);
+    await device.trim(0, 4 * MiB);
+    const [path, start] = rig.find(data.subarray(0, BLOCK));
+    for (let offset = 0; offset < 4 * MiB; offset += BLOCK) rig.disk.flipBit(path, start + offset);
+    expect((await rig.store.scrub()).damage).toEqual([
+      { lun: "db", point: "db@seq:2", offset: 0, length: 4 * MiB },
+    ]);
+  });
+
   it("anywhere in a store never gives wrong data, and never goes unnoticed if it matters", async () => {
     const random = new Random(7);
     let noticed = 0;

@@ -109,6 +109,24 @@ describe("a writer", () => {
     await expect(read(rig.store.device("db"), 0, BLOCK)).rejects.toMatchObject({ code: "EIO" });
   });
 
+  it("never repacks a rotten local block over the bucket's good one", async () => {
+    const rig = await open(new MemoryStorage());
+    const device = await rig.lun("db", MiB, 0);
+    const data = new Random(2).bytes(MiB);
+    await device.write(0, data);
+    await device.trim(BLOCK, MiB - BLOCK);
+    await rig.store.sync();
+    rig.disk.flipBit(...rig.find(data.subarray(0, BLOCK)));
+    await rig.store.collect();
+    await rig.store.sync();
+    expect(await read(device, 0, BLOCK)).toEqual(data.subarray(0, BLOCK));
+  });
+
+  it("refuses at once a write that its cache could never hold", async () => {
+    const device = await (await open(new MemoryStorage())).lun("db", 16 * MiB);
+    await expect(device.write(0, filled(1, 10 * MiB))).rejects.toThrow(/does not fit the local cache/);
+  });
+
   it("deletes objects as the collector frees them, while every published state stays whole", async () => {
     const bucket = new MemoryStorage();
     const states: MemoryStorage[] = [];
@@ -194,6 +212,13 @@ it("a reader follows the writer through a repack, and changes nothing", async ()
   await expect(reader.snapshot("db", "c")).rejects.toMatchObject({ code: "EPERM" });
   await reader.reopen();
   expect(reader.store.snapshots().map(({ name }) => name)).toEqual(["a", "b"]);
+
+  await expect(reader.reopen({ remote: { storage: bucket } })).rejects.toMatchObject({
+    reason: "REMOTE_IN_USE",
+  });
+  await reader.open({ remote: { storage: bucket, role: "take-over" } });
+  await device.write(0, filled(3));
+  await expect(writer.store.sync()).rejects.toMatchObject({ reason: "REMOTE_TAKEN_OVER" });
 });
 
 it("objects are compressed and encrypted on request, and a wrong key is named", async () => {

@@ -102,6 +102,14 @@ describe("near the limit", () => {
     expect(keptSeconds).toBeLessThan(40);
   });
 
+  it("a write that could never fit costs no history", async () => {
+    const rig = await Rig.real({ maxBytes: 32 * MiB });
+    const device = await rig.lun("db", 32 * MiB);
+    for (const value of [1, 2]) await device.write(0, filled(value, MiB));
+    await expect(device.write(0, filled(3, 32 * MiB))).rejects.toMatchObject({ code: "ENOSPC" });
+    expect(await rig.readAt("db", { kind: "seq", seq: 2 })).toEqual(filled(1));
+  });
+
   it("a LUN that asked for it gets ENOSPC and keeps its history, until space is freed", async () => {
     const rig = await Rig.real({ maxBytes: 32 * MiB });
     await (await rig.lun("other", 8 * MiB, 0)).write(0, filled(1, 8 * MiB));

@@ -185,6 +185,35 @@ describe("a store", () => {
     expect(await read(device, 0, BLOCK)).toEqual(filled(1));
   });
 
+  it("keeps the map that its catalog names after a write that failed half prepared", async () => {
+    const rig = await Rig.simulated();
+    await (await rig.lun("db", 100 * MiB, 0)).write(0, filled(1));
+    await rig.reopen();
+    await read(rig.store.device("db"), 50 * MiB, BLOCK);
+    rig.disk.beforeStep = ({ kind }) => {
+      if (kind === "read") throw systemError("EIO");
+    };
+    await expect(rig.store.device("db").write(0, filled(2))).rejects.toMatchObject({ code: "EIO" });
+    rig.disk.beforeStep = undefined;
+    await rig.store.collect();
+    await rig.reopen();
+    expect(await read(rig.store.device("db"), 0, BLOCK)).toEqual(filled(1));
+  });
+
+  it("takes writes again once file descriptors are to be had", async () => {
+    const rig = await Rig.simulated();
+    const device = await rig.lun("db", 4 * MiB);
+    rig.disk.beforeStep = ({ kind }) => {
+      if (kind === "create") throw systemError("EMFILE");
+    };
+    await expect(device.write(0, filled(1, 2 * MiB))).rejects.toMatchObject({ code: "EIO" });
+    await expect(rig.store.collect()).rejects.toThrow(/EMFILE/);
+    rig.disk.beforeStep = undefined;
+    await rig.store.collect();
+    await device.write(0, filled(2));
+    await device.flush();
+  });
+
   it("moves reads off the event loop, all at once, when the disk turns slow", async () => {
     const rig = await Rig.simulated();
     const device = await rig.lun("db", MiB);
