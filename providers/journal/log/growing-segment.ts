@@ -1,6 +1,6 @@
 import { crc32 } from "node:zlib";
-import { settle } from "../../../protocol/tasks.js";
 import type { DiskFile } from "../../disk/disk.js";
+import type { Pacer } from "../../disk/pacer.js";
 import { encodeFileHeader } from "../file-header.js";
 import { ZERO_BLOCK } from "./checksum.js";
 import type { LogRecord } from "./record.js";
@@ -100,11 +100,18 @@ export class GrowingSegment {
     this.file!.writeNow(records, RECORDS_POSITION + this.segment.recordBytes);
   }
 
-  write(records: Buffer, data: Buffer): Promise<void> {
-    return settle([
-      data.length > 0 ? this.file!.write(data, segmentBytes(this.segment)) : undefined,
-      this.file!.write(records, RECORDS_POSITION + this.segment.recordBytes),
-    ]);
+  /** One after the other: side by side, the second would spin on the file's lock. */
+  async write(records: Buffer, data: Buffer, pacer: Pacer): Promise<void> {
+    const position = RECORDS_POSITION + this.segment.recordBytes;
+    // The records are small, and a second trip to the thread pool would leave the disk idle meanwhile.
+    const startedAt = pacer.startInline();
+    if (startedAt === undefined) {
+      await this.file!.write(records, position);
+    } else {
+      this.file!.writeNow(records, position);
+      pacer.finished(startedAt, records.length);
+    }
+    if (data.length > 0) await this.file!.write(data, segmentBytes(this.segment));
   }
 
   /** Gives back what was recycled or prewritten and not used. */

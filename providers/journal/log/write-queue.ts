@@ -130,7 +130,7 @@ export class WriteQueue {
       try {
         if (commits.failure) throw commits.failure;
         if (!batch.segment.file) await batch.segment.create(segments, spares, storeId);
-        await batch.segment.write(batch.records(), batch.data());
+        await batch.segment.write(batch.records(), batch.data(), this.pacer);
         break;
       } catch (error) {
         if (isOutOfFiles(error)) {

@@ -41,7 +41,7 @@ async function measure(
 ): Promise<[Costs, Measurement[]]> {
   const daemon = await bench.startDaemon(["--lun", "db:1G"]);
   const costs = await load(daemon, count);
-  costs.status = median(await repeat(21, () => elapsedMs(() => daemon.call("status"))));
+  costs.status = median(await repeat(201, () => elapsedMs(() => daemon.call("status"))));
   const peak = peakResidentBytes(daemon.service.pid) / MIB;
   const restarts = await repeat(bench.settings.rounds, async () => {
     await daemon.kill();
@@ -87,7 +87,7 @@ const snapshots: Load = async (daemon, count) => ({
     snapshots: [`db@s${index}`],
   })),
   "snapshot.list, per snapshot": await msEach(count, () => daemon.call("snapshot.list")),
-  "snapshot.delete": await msPerCall(daemon, "snapshot.delete", Math.ceil(count / 100), (index) => ({
+  "snapshot.delete": await msPerCall(daemon, "snapshot.delete", Math.min(count, 500), (index) => ({
     snapshot: `db@s${index}`,
   })),
 });
