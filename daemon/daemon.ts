@@ -20,6 +20,7 @@ import { VERSION } from "./version.js";
 export class Daemon {
   readonly nbd: NbdServer;
   readonly control: ControlServer;
+  private readonly gate: Gate;
   private closed: Promise<void> | undefined;
 
   private constructor(readonly services: Services) {
@@ -31,8 +32,9 @@ export class Daemon {
         if (tls) services.transportListener.setTls(tls);
       }
     };
+    this.gate = new Gate(services, warn);
     this.nbd = new Server({
-      exports: new Gate(services, warn),
+      exports: this.gate,
       onProblem: (peer, message) => {
         // The gate has logged that refusal already, with its cause.
         if (message !== "refused: no such export") warn(`client ${describePeer(peer)}: ${message}`);
@@ -73,14 +75,24 @@ export class Daemon {
   }
 
   private async load(): Promise<void> {
-    const { store, annotations, settings, log } = this.services;
+    const { store, annotations, leases } = this.services;
     await checkDocumentFormat(store);
     for (const part of this.services.parts) await part.load?.();
     await annotations.tidy();
+    // On a reader, marks and masks change with each checkpoint that it follows.
+    if (store.readOnly) store.onCommit(async () => void (await leases.enforce()));
+    await this.createConfiguredLuns();
+  }
+
+  private async createConfiguredLuns(): Promise<void> {
+    const { store, namespace, settings, log } = this.services;
     const session = new Session(this.services, { name: "serve" });
     for (const { name, size } of settings.luns ?? []) {
       const lun = store.lun(name);
-      if (!lun) await session.call("lun.create", { name, size });
+      const other = lun ? undefined : namespace.find(name);
+      if (other) log.warn(`--lun ${name} is ignored, because a ${other.noun} has that name`);
+      else if (!lun && store.readOnly) log.warn(`--lun ${name} is ignored, because this daemon only reads`);
+      else if (!lun) await session.call("lun.create", { name, size });
       else if (lun.deleted)
         log.warn(`LUN "${name}" is deleted; revert to one of its snapshots to bring it back`);
       else if (lun.sizeBytes !== size) {
@@ -118,6 +130,7 @@ export class Daemon {
     const answered = this.control.close();
     // Before NBD goes, since a thaw may have to write.
     await this.services.coordinator.abortAll(stopping.signal.reason);
+    this.gate.abandonThrottled();
     await this.nbd.close();
     while (turns.count > 0) await turns.settled();
     for (const part of this.services.parts.toReversed()) {

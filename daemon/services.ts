@@ -80,7 +80,7 @@ export class Services {
     });
     this.versions = new Versions(store, this.annotations);
     this.scheduler = new Scheduler(this);
-    this.virtuals = new VirtualLus(store);
+    this.virtuals = new VirtualLus(store, (lun) => this.tenants.containerOf(lun));
     this.dependencies = new Dependencies(store);
     this.volumes = new Volumes(this);
     this.sets = new SetCatalog(store);

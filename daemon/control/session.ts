@@ -41,7 +41,8 @@ export class Session implements Context {
     this.caller.authorize?.(name, params);
 
     const run = (): Promise<unknown> => this.run(name as MethodName, params, given);
-    if (name === "status") return run();
+    // A set waits for a writer's reply, so that must not wait behind a change.
+    if (name === "status" || name === "writer.reply") return run();
     const earlier = effect === "append" ? this.changes : this.changesAndAppends;
     const result = earlier.then(effect === "change" ? () => this.services.turns.run(run) : run);
     if (effect === "change" || effect === "append") {

@@ -15,6 +15,8 @@ const DIRTY_BITMAP = "qemu:dirty-bitmap:";
 
 /** The only way from an NBD client to bytes. What it refuses looks to the client like a missing export. */
 export class Gate implements NbdExports {
+  private isClosing = false;
+
   constructor(
     private readonly services: Services,
     private readonly warn: (message: string) => void,
@@ -78,14 +80,17 @@ export class Gate implements NbdExports {
     }
   }
 
+  /** Fails the requests that wait for a limit, which could otherwise hold up a stop for long. */
+  abandonThrottled(): void {
+    this.isClosing = true;
+  }
+
   private exportOf(lease: Lease, target: Target, content: Content): NbdExport {
-    const { hosts, policy, leases, log, tenants, stopping } = this.services;
+    const { hosts, policy, leases, log, tenants } = this.services;
     const throttle = tenants.throttleOf(target);
-    const throttled = new ThrottledDevice(
-      content.device,
-      throttle,
-      () => lease.revoked || stopping.signal.aborted,
-    );
+    const isReadOnly = (): boolean => lease.readOnly || !content.writable;
+    const isAbandoned = (): boolean => lease.revoked || this.isClosing;
+    const throttled = new ThrottledDevice(content.device, throttle, isAbandoned, isReadOnly);
     const bitmaps = (snapshots: readonly string[]): string[] => {
       const known = hosts.of(lease.peer);
       if (!content.changesSince || !policy.admits({ subject: target, history: true }, known)) return [];
@@ -105,7 +110,7 @@ export class Gate implements NbdExports {
       },
       description: content.description,
       get readOnly(): boolean {
-        return lease.readOnly || !content.writable;
+        return isReadOnly();
       },
       listContexts: () => bitmaps(target.snapshotNames()).map((name) => DIRTY_BITMAP + name),
       openContext(context): Promise<MetaContext> {

@@ -15,6 +15,8 @@ const REST_MS = 60_000;
 export interface VirtualLu {
   readonly id: string;
   readonly image?: { readonly point: string; readonly time: number; readonly mappedTime: number };
+  /** That of the image's LUN when it was mapped. */
+  readonly container?: string;
   readonly unmappedTime?: number;
 }
 
@@ -42,7 +44,10 @@ export function withoutImagePrefix(name: string): string {
 export class VirtualLus implements ExportKind {
   private readonly table: Table<VirtualLu>;
 
-  constructor(private readonly store: Store) {
+  constructor(
+    private readonly store: Store,
+    private readonly containerOf: (lun: string) => string | undefined,
+  ) {
     this.table = new Table(store, "virtual-lus");
   }
 
@@ -79,6 +84,12 @@ export class VirtualLus implements ExportKind {
 
   device(name: string): BlockDevice {
     return this.get(name).image ? this.store.device(IMAGE_PREFIX + name) : NOTHING;
+  }
+
+  /** The container whose hosts hold for the image: that of its LUN, also once the LUN is gone. */
+  containerOfImage(name: string): string | undefined {
+    const { image, container } = this.table.rows.get(name) ?? {};
+    return image && (this.containerOf(image.point.slice(0, image.point.indexOf("@"))) ?? container);
   }
 
   create(names: readonly string[]): Change[] {
@@ -121,7 +132,7 @@ export class VirtualLus implements ExportKind {
     };
     return [
       { kind: "clone", name: IMAGE_PREFIX + name, source, keepMs: 0, whenFull: "shorten" },
-      this.table.put(name, { id: this.get(name).id, image }),
+      this.table.put(name, { id: this.get(name).id, image, container: this.containerOf(source.lun) }),
     ];
   }
 

@@ -91,13 +91,13 @@ export class Tenants {
     }
   }
 
-  /** The first container that keeps the host from the export: its own, or that of a LUN under it. */
+  /** The first container that keeps the host from the export: its own, or that of a LUN under or behind it. */
   barring(subject: Subject, host: string): string | undefined {
     if (host === LOCAL || this.memberships.size === 0) return undefined;
     const { name } = subject.parent ?? subject;
     return lunsOf(this.services.volumes.layoutOf(name))
-      .flatMap((lun) => this.containerOf(lun) ?? [])
-      .find((container) => this.get(container).hosts?.includes(host) === false);
+      .flatMap((lun) => this.containerOf(lun) ?? this.services.virtuals.containerOfImage(lun) ?? [])
+      .find((container) => this.containers.rows.get(container)?.hosts?.includes(host) === false);
   }
 
   /** So that a later host of that name is not allowed in. */

@@ -81,6 +81,7 @@ export class ThrottledDevice implements BlockDevice {
     private readonly device: BlockDevice,
     private readonly throttle: Throttle,
     private readonly isAbandoned: () => boolean,
+    private readonly isReadOnly: () => boolean,
   ) {}
 
   get sizeBytes(): number {
@@ -92,15 +93,15 @@ export class ThrottledDevice implements BlockDevice {
   }
 
   write(offsetBytes: number, data: Buffer): Completion {
-    return this.throttle.run(data.length, this.isAbandoned, () => this.device.write(offsetBytes, data));
+    return this.change(data.length, () => this.device.write(offsetBytes, data));
   }
 
   zero(offsetBytes: number, lengthBytes: number, options?: ZeroOptions): Completion {
-    return this.throttle.run(0, this.isAbandoned, () => this.device.zero(offsetBytes, lengthBytes, options));
+    return this.change(0, () => this.device.zero(offsetBytes, lengthBytes, options));
   }
 
   trim(offsetBytes: number, lengthBytes: number): Completion {
-    return this.throttle.run(0, this.isAbandoned, () => this.device.trim(offsetBytes, lengthBytes));
+    return this.change(0, () => this.device.trim(offsetBytes, lengthBytes));
   }
 
   flush(): Completion {
@@ -109,5 +110,12 @@ export class ThrottledDevice implements BlockDevice {
 
   extents(offsetBytes: number, lengthBytes: number): Promise<Extent[]> {
     return this.device.extents(offsetBytes, lengthBytes);
+  }
+
+  private change(byteCount: number, operation: () => Completion): Completion {
+    return this.throttle.run(byteCount, this.isAbandoned, () => {
+      if (!this.isReadOnly()) return operation();
+      throw new DeviceError("EPERM", "the export became read-only while this request waited its turn");
+    });
   }
 }

@@ -36,7 +36,11 @@ async function findBase(
   const earlier = backups.flatMap(({ id, members }) =>
     members.filter((member) => member.source.id === source.id).map((member) => ({ id, member })),
   );
-  if (earlier.length === 0 || source.seq === undefined) return undefined;
+  if (earlier.length === 0) return undefined;
+  if (source.seq === undefined) {
+    job.watch.note(`"${source.name}" is no LUN of the journal, so each of its backups is full`);
+    return undefined;
+  }
   const { snapshots } = await job.client.call("snapshot.list", { name: source.name });
   const alive = new Set(snapshots.map(({ name, setId }) => `${name}/${setId}`));
   const found = earlier.findLast(({ member }) =>

@@ -143,7 +143,8 @@ export class Sources {
     // Past points are kept by the journal alone, which cannot also hold attached LUNs still or freeze writers.
     const takesPast = !asked.some(isLive);
     const needed = asked.filter((point) => {
-      if (store.readOnly) return false;
+      // A second snapshot of a named one would not have its masks.
+      if (store.readOnly || point.selector.kind === "snapshot") return false;
       if (store.lun(point.name)?.deleted !== false) return moving.includes(point);
       return isLive(point) ? series !== undefined || moving.length > 0 : series !== undefined && takesPast;
     });

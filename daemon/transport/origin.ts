@@ -45,10 +45,13 @@ export async function locate(
   );
   return turns.run(async () => {
     const host = claimable(services, setId, importer);
-    await store.commit([
-      sets.setImporter(setId, importer),
-      ...copyAccess(services, sets.copies(setId), host),
-    ]);
+    // Asking again must not undo a mask or mark that was set since.
+    if (sets.importer(setId) === undefined) {
+      await store.commit([
+        sets.setImporter(setId, importer),
+        ...copyAccess(services, sets.copies(setId), host),
+      ]);
+    }
     return { snapshots: sets.members(setId).map(fullName), luns };
   });
 }

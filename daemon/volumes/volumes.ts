@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import type { Selector } from "../../protocol/control/points.js";
+import { isoTime } from "../../protocol/control/time.js";
 import { RetrolunError } from "../../protocol/errors.js";
 import type { Change } from "../../providers/journal/index.js";
 import type { Content, ExportKind, Target } from "../exports/namespace.js";
@@ -17,6 +18,7 @@ const MAX_VOLUMES = 4096;
 export interface Volume extends Layout {
   readonly id: string;
   readonly createdTime: number;
+  readonly createdSeq?: number;
   /** The ids of its LUNs, so that it never lands on a later LUN of the same name. */
   readonly lunIds: readonly string[];
 }
@@ -75,12 +77,19 @@ export class Volumes implements ExportKind, Part {
     const { namespace, store } = this.services;
     if (this.table.rows.size + layouts.size > MAX_VOLUMES)
       throw new RetrolunError("LIMIT_EXCEEDED", `a daemon has at most ${MAX_VOLUMES} volumes; delete some`);
+    const createdSeq = store.status().seq;
     return [...layouts].map(([name, layout]) => {
       const { luns } = this.services;
       namespace.requireFree(name);
       const lunIds = lunsOf(layout).map((lun) => luns.get(lun).id);
       checkLayout(layout, (lun) => luns.valve(lun).sizeBytes);
-      return this.table.put(name, { ...layout, id: randomUUID(), createdTime: store.now(), lunIds });
+      return this.table.put(name, {
+        ...layout,
+        id: randomUUID(),
+        createdTime: store.now(),
+        createdSeq,
+        lunIds,
+      });
     });
   }
 
@@ -143,6 +152,15 @@ export class Volumes implements ExportKind, Part {
       const message = `volume "${name}" has no such ${selector.kind}; name one of its snapshots, a time or a record`;
       throw new RetrolunError(selector.kind === "snapshot" ? "SNAPSHOT_NOT_FOUND" : "WRONG_KIND", message);
     }
+    const { createdTime, createdSeq = 0 } = volume;
+    // Its bytes may have been somebody else's before.
+    if (
+      (selector.kind === "time" && selector.time < createdTime) ||
+      (selector.kind === "seq" && selector.seq < createdSeq)
+    ) {
+      const message = `volume "${name}" was created at ${isoTime(createdTime)}, and has no past before that`;
+      throw new RetrolunError("POINT_EXPIRED", message);
+    }
     this.requireLuns(name, volume);
     const luns = lunsOf(volume);
     const opening = luns.map((lun) => this.services.namespace.get(lun).open(selector));
@@ -154,7 +172,7 @@ export class Volumes implements ExportKind, Part {
         get writable(): boolean {
           return areWritable && !isOnReadOnlyLun();
         },
-        seq: selector.kind === "now" ? undefined : Math.max(...parts.map(({ seq }) => seq!)),
+        seq: selector.kind === "now" ? undefined : Math.max(createdSeq, ...parts.map(({ seq }) => seq!)),
         close,
       };
     });

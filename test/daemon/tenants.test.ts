@@ -35,12 +35,15 @@ describe("a container", () => {
     await rig.call("snapshot.create", { snapshots: ["db@s"] });
     await rig.call("volume.create", { name: "part", extents: ["db:0:64k"] });
     await rig.call("unmask", { name: "db", host: "web", history: true });
-    await rig.call("unmask", { name: "part", host: "web" });
+    await rig.call("virtual.create", { names: ["image"] });
+    await rig.call("virtual.map", { point: "db@s" });
+    for (const name of ["part", "image"]) await rig.call("unmask", { name, host: "web" });
+    expect(await rig.read(rig.tcp("image"))).toBe(0);
     const open = await rig.connect(rig.tcp("db"));
     await rig.call("container.create", { name: "acme", hosts: [] });
     await rig.call("container.add", { name: "acme", luns: ["db"] });
     await expect(fill(open, 1)).rejects.toThrow();
-    for (const name of ["db", "db@s", "db@time:now", "part"])
+    for (const name of ["db", "db@s", "db@time:now", "part", "image"])
       await expect(rig.connect(rig.tcp(name))).rejects.toThrow();
     await refused(rig.call("unmask", { name: "db", host: "web" }), "HOST_NOT_ALLOWED", /container "acme"/);
     await rig.write("db", 2);
@@ -74,6 +77,18 @@ describe("limits", () => {
     throttle.setLimits({ iops: 0, bandwidth: 0 });
     await vi.advanceTimersByTimeAsync(100);
     expect(started).toEqual(Array.from({ length: 2000 }, (_, index) => index));
+  });
+
+  it("let no waiting write through once the LUN is read-only", async () => {
+    const rig = await Rig.start();
+    const client = await rig.connect("db");
+    await rig.call("limit.set", { name: "db", iops: 10 });
+    const writes = Array.from({ length: 500 }, () => fill(client, 1));
+    const outcomes = Promise.allSettled(writes);
+    await writes[0];
+    await rig.call("mark", { name: "db", readOnly: true });
+    await rig.call("limit.delete", { name: "db" });
+    expect((await outcomes).at(-1)).toMatchObject({ reason: { reason: "EPERM" } });
   });
 
   it("hold for open connections, end when lifted, and keep no cut waiting", async () => {

@@ -134,6 +134,16 @@ describe.skipIf(missing("openssl"))("a transportable set", () => {
     await refused(firstByte(reader), "EIO");
   });
 
+  it("keeps a mask that was set since, when its importer asks again", async () => {
+    const { origin, setId, copies, copyUri, mine } = await start();
+    const locate = () => origin.call("transport.locate", { setId, importer: "one" });
+    await locate();
+    await origin.connect(copyUri("db"), pem(mine));
+    for (const name of copies) await origin.call("mask", { name, host: "backup" });
+    await locate();
+    await refused(origin.connect(copyUri("db"), pem(mine)), "NBD_NO_EXPORT");
+  });
+
   it("reports the volumes that did not arrive, and leaves nothing if none did", async () => {
     const { origin, backup, setId, document, isImported } = await start(["span@s", "part@s", "neighbour@s"]);
     await origin.call("snapshot.delete", { snapshot: "neighbour@s" });

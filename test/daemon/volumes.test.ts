@@ -65,6 +65,20 @@ it("spans LUNs past 4 GiB, with masks, snapshots and past points of its own", as
   for (const name of ["big", "v@a"]) await refused(rig.connect(rig.tcp(name)), "NBD_NO_EXPORT");
 });
 
+it("shows nothing of what its bytes held before it was made", async () => {
+  const rig = await Rig.start();
+  await rig.write("db", 1);
+  const [{ seq }, before] = [await rig.call("status"), new Date(rig.time).toISOString()];
+  rig.time += 1000;
+  await rig.write("db", 0);
+  await rig.call("volume.create", { name: "v", extents: ["db:0:4k"] });
+  for (const point of [`seq:${seq}`, `time:${before}`]) {
+    expect(await rig.read(`db@${point}`)).toBe(1);
+    await expect(rig.connect(`v@${point}`)).rejects.toThrow(/no past before/);
+  }
+  expect(await rig.read("v@time:now")).toBe(0);
+});
+
 it("refuses layouts that cannot work", async () => {
   const rig = await Rig.start();
   const create = (extents: string[], stripe?: string) =>

@@ -170,8 +170,11 @@ describe.skipIf(missing(...CEPH_TOOLS, "fio", "qemu-io"))("a journal on Ceph", {
     const client = await NbdClient.connect(reader.uri("db"));
     const bytes = Buffer.alloc(8192);
     await client.read(0, bytes);
-    await client.close();
     expect([client.readOnly, bytes[0], bytes[4096]]).toEqual([true, 0, 2]);
+    await heir.call("mask", { name: "db", host: "local" });
+    await heir.call("sync");
+    await vi.waitFor(() => expect(client.read(0, bytes)).rejects.toThrow(), patience);
+    await client.close().catch(() => {});
     expect((await reader.tryCli("lun", "create", "other", "1M")).stderr).toMatch(/only reads/);
   });
 

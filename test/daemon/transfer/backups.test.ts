@@ -85,6 +85,14 @@ describe("backups", () => {
     expect(await backUp("--full")).toMatchObject({ readBytes: MIB });
   });
 
+  it("build on a named snapshot, and make no copy of it that lacks its masks", async () => {
+    const { rig, json, repo, backUp, snapshots } = await backupDesk();
+    await rig.call("snapshot.create", { snapshots: ["db@secret"] });
+    await json("backup", "create", "db@secret", repo);
+    expect(snapshots("db")).toEqual(["secret"]);
+    expect(await backUp()).toMatchObject({ readBytes: 0 });
+  });
+
   it("hold a set at one moment while it is written", async () => {
     const { rig, json, fails, repo } = await backupDesk();
     await rig.call("lun.create", { name: "wal", size: "1M", keep: 0 });
