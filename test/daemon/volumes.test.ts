@@ -164,3 +164,12 @@ describe.skipIf(missing("sfdisk"))("volume scan", () => {
     await refused(rig.call("volume.scan", { lun: "db" }), "NO_PARTITION_TABLE");
   });
 });
+
+it("starts although --lun names a volume, and says so", async () => {
+  const rig = await Rig.start({ luns: [{ name: "v", size: BLOCK }] });
+  await rig.call("lun.delete", { name: "v" });
+  await rig.call("volume.create", { name: "v", extents: ["db:0:8k"] });
+  await rig.restart();
+  expect(rig.log).toContain("--lun v is ignored");
+  expect((await rig.connect("v")).sizeBytes).toBe(2 * BLOCK);
+});
