@@ -47,6 +47,7 @@ export function drawChart(measurements: readonly Measurement[]): string {
     $xmlns: "http://www.w3.org/2000/svg",
     $viewBox: `0 0 ${WIDTH} ${bottom + 16}`,
     $style: "font: 12px sans-serif",
+    title: "Speed as a ratio to the better peer",
     rect,
     text,
   };
