@@ -3,13 +3,13 @@ import { setMaxListeners } from "node:events";
 import type { SetPhase } from "../../protocol/control/methods/set.js";
 import { formatDuration } from "../../protocol/control/values.js";
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
-import { ignore } from "../../protocol/tasks.js";
+import { ignore, unlessAborted } from "../../protocol/tasks.js";
 import type { Moment } from "../../providers/journal/index.js";
 import type { Progress, Provider } from "../../providers/provider.js";
 import type { Services } from "../services.js";
 import { Freeze } from "../writers/freeze.js";
 import type { LunCopy, SetRecord } from "./catalog.js";
-import { unlessAborted, withDeadline } from "./deadline.js";
+import { withDeadline } from "./deadline.js";
 import { copyAccess, SetPlan, subjectOf } from "./plan.js";
 
 /**

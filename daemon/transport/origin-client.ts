@@ -4,8 +4,9 @@ import { ControlClient } from "../../protocol/control/client.js";
 import { quote } from "../../protocol/control/text.js";
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
 import type { NbdClientTls } from "../../protocol/nbd/index.js";
+import { unlessAborted } from "../../protocol/tasks.js";
 import type { Services } from "../services.js";
-import { unlessAborted, withDeadline } from "../sets/deadline.js";
+import { withDeadline } from "../sets/deadline.js";
 import { loadTls, parseListenWithPort } from "../settings.js";
 
 const CALL_MS = 30_000;

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import type { Attributes } from "../../protocol/control/points.js";
 import type { WriterEvent } from "../../protocol/control/writer.js";
 import { RetrolunError } from "../../protocol/errors.js";
-import { unlessAborted } from "../sets/deadline.js";
+import { unlessAborted } from "../../protocol/tasks.js";
 import type { Writer, WriterCall } from "./writer.js";
 
 interface Question {

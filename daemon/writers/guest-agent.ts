@@ -4,8 +4,7 @@ import { connect } from "node:net";
 import { readLines } from "../../protocol/control/lines.js";
 import type { Attributes } from "../../protocol/control/points.js";
 import { quote } from "../../protocol/control/text.js";
-import { ignore } from "../../protocol/tasks.js";
-import { unlessAborted } from "../sets/deadline.js";
+import { ignore, unlessAborted } from "../../protocol/tasks.js";
 import type { Writer } from "./writer.js";
 
 const MAX_REPLY_BYTES = 64 * 1024;

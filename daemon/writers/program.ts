@@ -3,8 +3,7 @@ import { once } from "node:events";
 import type { Duplex } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import { quote } from "../../protocol/control/text.js";
-import { ignore } from "../../protocol/tasks.js";
-import { unlessAborted } from "../sets/deadline.js";
+import { ignore, unlessAborted } from "../../protocol/tasks.js";
 
 const KEPT_OUTPUT_LENGTH = 4096;
 /** For the last of the output, when a child that stays behind keeps the pipes open. */

@@ -1,6 +1,7 @@
 import { constants, type FileHandle, open, realpath } from "node:fs/promises";
 import { dirname, resolve } from "node:path";
 import { errorMessage, RetrolunError } from "../errors.js";
+import { syncAndClose } from "../filesystems/sync.js";
 import type { ControlClient } from "./client.js";
 import type { Result } from "./methods/index.js";
 import type { Attributes } from "./points.js";
@@ -37,8 +38,4 @@ export async function bookmarkFile(
 /** Without blocking, or a named pipe would be waited on for ever. */
 function openToSync(path: string): Promise<FileHandle> {
   return open(path, constants.O_RDONLY | constants.O_NONBLOCK);
-}
-
-function syncAndClose(handle: FileHandle): Promise<void> {
-  return handle.sync().finally(() => handle.close());
 }

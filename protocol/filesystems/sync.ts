@@ -3,7 +3,7 @@ import { settle } from "../tasks.js";
 
 const MAX_SYNCING = 16;
 
-function syncAndClose(handle: FileHandle): Promise<void> {
+export function syncAndClose(handle: FileHandle): Promise<void> {
   return handle.sync().finally(() => handle.close());
 }
 

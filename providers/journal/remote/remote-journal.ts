@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Completion } from "../../../protocol/block-device.js";
 import { DeviceError, errorMessage, RetrolunError } from "../../../protocol/errors.js";
-import { ignore, SharedTask, Turns } from "../../../protocol/tasks.js";
+import { ignore, SharedTask, Turns, unlessAborted } from "../../../protocol/tasks.js";
 import type { Catalog } from "../catalog/catalog.js";
 import type { Checkpointer } from "../checkpointer.js";
 import { storeClosed, Unreachable } from "../errors.js";
@@ -124,7 +124,7 @@ export class RemoteJournal implements Link {
     const stop = signal ? AbortSignal.any([closing, signal]) : closing;
     for (let isDone = !this.isBehind && !this.publisher.hasDrops && !this.publishing.running; !isDone; ) {
       try {
-        await unlessAborted(this.publishing.run(), stop);
+        await unlessAborted(this.publishing.run(), stop, new Error("no answer yet"));
         isDone = true;
       } catch (error) {
         if (log.commits.failure) throw this.isFenced ? this.failure : log.commits.failure;
@@ -274,13 +274,4 @@ export class RemoteJournal implements Link {
       }
     }
   }
-}
-
-function unlessAborted(operation: Promise<void>, signal: AbortSignal): Promise<void> {
-  return new Promise((resolve, reject) => {
-    const abort = (): void => reject(new Error("no answer yet"));
-    if (signal.aborted) abort();
-    signal.addEventListener("abort", abort);
-    operation.then(resolve, reject).finally(() => signal.removeEventListener("abort", abort));
-  });
 }
