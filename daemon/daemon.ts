@@ -25,15 +25,9 @@ export class Daemon {
 
   private constructor(readonly services: Services) {
     const warn = limitedWarnings(services.log);
-    const Server = class extends NbdServer {
-      /** Renewed certificates are the control listener's too. */
-      override setTls(tls: NbdServerTls | undefined): void {
-        super.setTls(tls);
-        if (tls) services.transportListener.setTls(tls);
-      }
-    };
+
     this.gate = new Gate(services, warn);
-    this.nbd = new Server({
+    this.nbd = new NbdServer({
       exports: this.gate,
       onProblem: (peer, message) => {
         // The gate has logged that refusal already, with its cause.
@@ -68,6 +62,12 @@ export class Daemon {
     return daemon;
   }
 
+  /** For the NBD clients and the importing daemons that connect from now on. */
+  setTls(tls: NbdServerTls): void {
+    this.nbd.setTls(tls);
+    this.services.transportListener.setTls(tls);
+  }
+
   /** Answers what is under way, and flushes. */
   close(): Promise<void> {
     this.closed ??= this.stop();
@@ -78,7 +78,7 @@ export class Daemon {
     const { store, annotations, leases } = this.services;
     await checkDocumentFormat(store);
     for (const part of this.services.parts) await part.load?.();
-    await annotations.tidy();
+    await annotations.sweep();
     // On a reader, marks and masks change with each checkpoint that it follows.
     if (store.readOnly) store.onCommit(async () => void (await leases.enforce()));
     await this.createConfiguredLuns();
@@ -90,7 +90,7 @@ export class Daemon {
     for (const { name, size } of settings.luns ?? []) {
       const lun = store.lun(name);
       const other = lun ? undefined : namespace.find(name);
-      if (other) log.warn(`--lun ${name} is ignored, because a ${other.noun} has that name`);
+      if (other) log.warn(`--lun ${name} is ignored, because ${other.noun} "${name}" exists`);
       else if (!lun && store.readOnly) log.warn(`--lun ${name} is ignored, because this daemon only reads`);
       else if (!lun) await session.call("lun.create", { name, size });
       else if (lun.deleted)

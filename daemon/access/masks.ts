@@ -44,15 +44,14 @@ export class Masks {
     return this.stored.put(subject, { ...rules, grants: [...rules.grants, { ...grant, history }] });
   }
 
-  /** Masking an export also takes back the snapshots of it that were unmasked one by one. */
-  mask(subject: Subject, host: string): Change[] {
+  /** Masking an export also takes back those of its `snapshots` that were unmasked one by one. */
+  mask(subject: Subject, host: string, snapshots: readonly Subject[]): Change[] {
     const rules = without(this.rules(subject), host);
     if (subject.parent) return [this.stored.put(subject, { ...rules, except: [...rules.except, host] })];
-    const snapshots = this.stored
-      .rows()
-      .filter((row) => row.subject.id.startsWith(`${subject.id}@`) && isGranted(row.value, host))
-      .map((row) => this.stored.put(row.subject, without(row.value, host)));
-    return [...snapshots, this.stored.put(subject, rules)];
+    const takenBack = snapshots
+      .filter((snapshot) => isGranted(this.rules(snapshot), host))
+      .map((snapshot) => this.stored.put(snapshot, without(this.rules(snapshot), host)));
+    return [...takenBack, this.stored.put(subject, rules)];
   }
 
   /** Keeps a snapshot from all but `only`, also from the hosts that have its export's history. */

@@ -76,6 +76,6 @@ export async function withRepository<T>(
   create = false,
 ): Promise<T> {
   const { openRepository } = await import("../transfer/open-repository.js");
-  const [repository, storage] = await openRepository(repositoryLocation(text), create);
+  const [repository, storage] = await openRepository(repositoryLocation(text), { create });
   return task(repository).finally(() => storage.close?.());
 }

@@ -36,13 +36,12 @@ export class Session implements Context {
       const message = `there is no method ${quote(name)}; the methods are ${Object.keys(methods).join(", ")}`;
       throw new RetrolunError("METHOD_NOT_FOUND", message);
     }
-    const { effect } = methods[name as MethodName];
+    const { effect, atOnce } = methods[name as MethodName];
     const params = parseParams(name as MethodName, given);
     this.caller.authorize?.(name, params);
 
     const run = (): Promise<unknown> => this.run(name as MethodName, params, given);
-    // A set waits for a writer's reply, so that must not wait behind a change.
-    if (name === "status" || name === "writer.reply") return run();
+    if (atOnce) return run();
     const earlier = effect === "append" ? this.changes : this.changesAndAppends;
     const result = earlier.then(effect === "change" ? () => this.services.turns.run(run) : run);
     if (effect === "change" || effect === "append") {

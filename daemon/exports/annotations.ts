@@ -1,5 +1,7 @@
+import { ignore } from "../../protocol/tasks.js";
 import type { Change, Store } from "../../providers/journal/index.js";
-import { commitInParts, Table } from "../table.js";
+import { IndexedTable } from "../indexed-table.js";
+import { commitInParts, type Table } from "../table.js";
 import type { Namespace, Subject } from "./namespace.js";
 
 interface Row<T> {
@@ -37,7 +39,7 @@ export class Annotation<T> {
  * whenever the daemon died, so removing it is mere housekeeping.
  */
 export class Annotations {
-  private readonly tables: Table<Row<unknown>>[] = [];
+  private readonly tables: IndexedTable<Row<unknown>, "subject">[] = [];
 
   constructor(
     private readonly store: Store,
@@ -45,22 +47,43 @@ export class Annotations {
   ) {}
 
   table<T>(name: string): Annotation<T> {
-    const table = new Table<Row<T>>(this.store, name);
+    const table = new IndexedTable<Row<unknown>, "subject">(this.store, name, {
+      subject: ({ subject }) => subject.id,
+    });
     this.tables.push(table);
-    return new Annotation(table);
+    return new Annotation(table as Table<Row<T>>);
   }
 
-  /** Removes the rows of subjects that are gone. Every kind of export must be in the namespace by now. */
-  async tidy(): Promise<void> {
+  /** After a delete: removes the rows of these subjects and of their exports, as far as those are gone. */
+  async tidy(deleted: readonly Subject[]): Promise<void> {
+    const suspects = deleted.flatMap((subject) => (subject.parent ? [subject, subject.parent] : [subject]));
+    const goneIds = new Set(suspects.filter((subject) => this.isGone(subject)).map(({ id }) => id));
+    await this.commit(
+      this.tables.flatMap((table) =>
+        [...goneIds].flatMap((id) => table.group("subject", id).map(([key]) => table.remove(key))),
+      ),
+    );
+  }
+
+  /** At start: removes all rows of subjects that are gone. Every kind of export must be in the namespace by now. */
+  async sweep(): Promise<void> {
     const stale: Change[] = [];
-    const ids = new Map<string, string | undefined>();
+    const verdicts = new Map<string, boolean>();
     for (const table of this.tables) {
       for (const [key, { subject }] of table.rows) {
-        if (!ids.has(subject.name)) ids.set(subject.name, this.namespace.findSubject(subject.name)?.id);
-        if (ids.get(subject.name) !== subject.id) stale.push(table.remove(key));
+        if (!verdicts.has(subject.id)) verdicts.set(subject.id, this.isGone(subject));
+        if (verdicts.get(subject.id)) stale.push(table.remove(key));
       }
     }
-    // A full store must not fail the delete or the start that this follows. The next call tries again.
-    await commitInParts(this.store, stale).catch(() => {});
+    await this.commit(stale);
+  }
+
+  private isGone({ name, id }: Subject): boolean {
+    return this.namespace.findSubject(name)?.id !== id;
+  }
+
+  /** A failure must not fail the delete or the start that this follows. The next start tries again. */
+  private commit(removals: readonly Change[]): Promise<void> {
+    return commitInParts(this.store, removals).catch(ignore);
   }
 }

@@ -1,6 +1,7 @@
 import { RetrolunError } from "../../protocol/errors.js";
 import type { Luns } from "../luns/luns.js";
 import type { ExportKind, Target } from "./namespace.js";
+import { NO_SNAPSHOTS } from "./namespace.js";
 
 /** Attached files and devices as exports. Their snapshots are those of sets. */
 export class AttachedLuns implements ExportKind {
@@ -17,8 +18,7 @@ export class AttachedLuns implements ExportKind {
       name,
       id: `attached/${lun.id}`,
       noun: "attached LUN",
-      snapshotNames: () => [],
-      snapshotId: () => undefined,
+      ...NO_SNAPSHOTS,
       open: async (selector) => {
         if (selector.kind !== "now") {
           const message = `attached LUN "${name}" keeps no history; name one of its snapshots`;

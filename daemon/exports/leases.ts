@@ -4,7 +4,7 @@ import { RetrolunError } from "../../protocol/errors.js";
 import type { NbdConnection, NbdPeer } from "../../protocol/nbd/index.js";
 import { describePeer, type Hosts } from "../access/hosts.js";
 import type { Policy, Request } from "../access/policy.js";
-import type { Subject } from "./namespace.js";
+import type { Subject, Target } from "./namespace.js";
 
 /** How long a client has to open the rest of its connections to a moving point. */
 const ANCHOR_MS = 5000;
@@ -18,7 +18,7 @@ export interface Anchor {
 /** One client's hold on one export, from the moment that it is admitted, still in the handshake. */
 export interface Lease {
   readonly peer: NbdPeer;
-  readonly target: Subject;
+  readonly target: Target;
   readonly request: Request;
   /** It has the present content, not a point. */
   readonly live: boolean;
@@ -108,9 +108,11 @@ export class Leases {
   }
 }
 
-async function revoke(leases: readonly Lease[]): Promise<number> {
+/** Resolves to the number of connections, once their requests have ended. */
+export async function revoke(leases: readonly Lease[]): Promise<number> {
   for (const lease of leases) lease.revoked = true;
   const cuts = leases.flatMap(({ connection }) => connection?.cut() ?? []);
+  for (const { target } of leases) target.abandon?.();
   await Promise.all(cuts);
   return cuts.length;
 }

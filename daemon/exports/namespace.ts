@@ -35,12 +35,39 @@ export interface Target extends Subject {
   /** Differs between snapshots that have had one name. `undefined` if there is no such snapshot. */
   snapshotId(name: string): string | undefined;
   open(selector: Selector): Promise<Content>;
+  /**
+   * For an export whose bytes are on another machine: fails the reads of all that this very object has opened.
+   * Cutting a client waits for its requests, and those could wait long for a machine that has gone silent.
+   */
+  abandon?(): void;
 }
 
 /** A kind of export plugs into the namespace with this. */
 export interface ExportKind {
   names(): Iterable<string>;
   find(name: string): Target | undefined;
+}
+
+/** For a target that has no snapshots of its own. */
+export const NO_SNAPSHOTS: Pick<Target, "snapshotNames" | "snapshotId"> = {
+  snapshotNames: () => [],
+  snapshotId: () => undefined,
+};
+
+/** A target that has a present, and nothing else. */
+export function withoutPast(
+  identity: Pick<Target, "name" | "id" | "noun" | "abandon">,
+  open: () => Content | Promise<Content>,
+): Target {
+  return {
+    ...identity,
+    ...NO_SNAPSHOTS,
+    async open({ kind }): Promise<Content> {
+      if (kind === "now") return open();
+      const message = `${identity.noun} "${identity.name}" has no snapshots or history; leave out the "@"`;
+      throw new RetrolunError("WRONG_KIND", message);
+    },
+  };
 }
 
 export function snapshotOf(target: Target, name: string): Subject | undefined {

@@ -5,6 +5,7 @@ import { isoTime } from "../../protocol/control/time.js";
 import { RetrolunError } from "../../protocol/errors.js";
 import { describePeer } from "../access/hosts.js";
 import type { Handlers } from "../control/context.js";
+import { revoke } from "../exports/leases.js";
 import { type Subject, snapshotsOf } from "../exports/namespace.js";
 import type { Services } from "../services.js";
 import { commitInParts } from "../table.js";
@@ -50,7 +51,8 @@ export const accessHandlers: Handlers<typeof accessMethods> = {
   async mask({ name, host }, services) {
     const subject = services.namespace.subject(name);
     services.hosts.require(host);
-    await commitInParts(services.store, services.masks.mask(subject, host));
+    const snapshots = subject.parent ? [] : snapshotsOf(services.namespace.get(name));
+    await commitInParts(services.store, services.masks.mask(subject, host, snapshots));
     return applyMasks(services, subject);
   },
 
@@ -98,8 +100,7 @@ export const accessHandlers: Handlers<typeof accessMethods> = {
         `there is no connection ${id}; see "retrolun connection list"`,
       );
     }
-    lease.revoked = true;
-    await lease.connection.cut();
+    await revoke([lease]);
     return { id };
   },
 };

@@ -49,8 +49,9 @@ export const bookmarkHandlers: Handlers<typeof bookmarkMethods> = {
 
   async "bookmark.delete"({ target, seq }, services) {
     journalLun(services, target);
+    const lun = services.namespace.get(target);
     await services.store.commit([{ kind: "deleteBookmark", lun: target, seq }]);
-    if (!services.store.lun(target)) await services.annotations.tidy();
+    await services.annotations.tidy([lun]);
     return { target, seq };
   },
 };

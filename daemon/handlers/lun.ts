@@ -138,11 +138,9 @@ export const lunHandlers: Handlers<typeof lunMethods> = {
     coordinator.requireIdle(name);
     volumes.requireFit(name, 0);
     writers.requireNoneFor(name);
+    const target = namespace.get(name);
     // The journal keeps its own snapshots past a delete. Other providers need the LUN.
-    const snapshot = namespace
-      .get(name)
-      .snapshotNames()
-      .find((each) => !store.snapshot(name, each));
+    const snapshot = target.snapshotNames().find((each) => !store.snapshot(name, each));
     if (snapshot) {
       const message = `"${name}" has snapshots that need it, such as "${name}@${snapshot}"; delete them first`;
       throw new RetrolunError("LUN_HAS_SNAPSHOTS", message);
@@ -150,7 +148,7 @@ export const lunHandlers: Handlers<typeof lunMethods> = {
     await leases.withoutClients<unknown>([name], force, () =>
       isAttached ? attachments.detach(name) : store.commit([{ kind: "deleteLun", name }]),
     );
-    await annotations.tidy();
+    await annotations.tidy([target]);
     return { name, kept: store.lun(name) !== undefined };
   },
 };

@@ -112,17 +112,15 @@ export const snapshotHandlers: Handlers<typeof snapshotMethods> = {
 
   "snapshot.list"({ name }, services) {
     const { store, namespace, sets, coordinator } = services;
-    if (name !== undefined) namespace.get(name);
+    const only = name === undefined ? undefined : namespace.get(name);
     const plain = store.snapshots(name).filter(({ lun, name, setId }) => {
       if (!isName(lun) || coordinator.isUnderWay(setId)) return false;
       return !sets.all.has(setId) || !sets.copy({ targetId: namespace.get(lun).id, name });
     });
     // The LUN copies behind volumes' snapshots are shown only with their LUN.
-    const copies = name === undefined ? [] : sets.copies().filter((copy) => !sets.member(copy));
-    const inSets = [...sets.members(), ...copies]
-      .filter(
-        ({ target, targetId }) => target === (name ?? target) && namespace.find(target)?.id === targetId,
-      )
+    const entries = only ? sets.snapshotsOf(only.id) : sets.allMembers();
+    const inSets = entries
+      .filter(({ target, targetId }) => namespace.find(target)?.id === targetId)
       .map((entry) => infoOf(services, entry));
     const snapshots = [...plain, ...inSets].sort((one, other) => one.seq - other.seq);
     const { space } = store.status();
@@ -147,7 +145,7 @@ export const snapshotHandlers: Handlers<typeof snapshotMethods> = {
       if (coordinator.isUnderWay(store.snapshot(target, name)!.setId)) coordinator.requireIdle(target);
       await store.commit([{ kind: "deleteSnapshot", lun: target, name }]);
     }
-    await annotations.tidy();
+    await annotations.tidy([subject]);
     return { snapshot };
   },
 };

@@ -55,10 +55,11 @@ export const virtualHandlers: Handlers<typeof virtualMethods> = {
     return describeAll(services, names);
   },
 
-  async "virtual.delete"({ name, force }, { store, virtuals, leases, annotations }) {
+  async "virtual.delete"({ name, force }, { store, virtuals, leases, annotations, namespace }) {
     const removal = virtuals.remove(name);
+    const target = namespace.get(name);
     await leases.withoutClients([name], force, () => store.commit([removal]));
-    await annotations.tidy();
+    await annotations.tidy([target]);
     return { name };
   },
 };

@@ -87,7 +87,8 @@ export const volumeHandlers: Handlers<typeof volumeMethods> = {
       throw new RetrolunError("WRONG_KIND", message);
     }
     coordinator.requireIdle(name);
-    const [snapshot] = namespace.get(name).snapshotNames();
+    const target = namespace.get(name);
+    const [snapshot] = target.snapshotNames();
     if (snapshot) {
       const message = `volume "${name}" has snapshots, such as "${name}@${snapshot}"; delete them first`;
       throw new RetrolunError("LUN_HAS_SNAPSHOTS", message);
@@ -95,7 +96,7 @@ export const volumeHandlers: Handlers<typeof volumeMethods> = {
     writers.requireNoneFor(name);
     await leases.withoutClients([name], force, () => store.commit([volumes.remove(name)]));
     volumes.applyMarks();
-    await annotations.tidy();
+    await annotations.tidy([target]);
     return { name };
   },
 };

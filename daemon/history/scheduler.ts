@@ -3,7 +3,7 @@ import { isoTime } from "../../protocol/control/time.js";
 import { errorMessage } from "../../protocol/errors.js";
 import type { Change } from "../../providers/journal/index.js";
 import type { Annotation } from "../exports/annotations.js";
-import { snapshotOf, snapshotSubject, type Target } from "../exports/namespace.js";
+import { type Subject, snapshotOf, snapshotSubject, type Target } from "../exports/namespace.js";
 import type { Services } from "../services.js";
 import { commitInParts } from "../table.js";
 
@@ -66,9 +66,10 @@ export class Scheduler {
         if (due.length > 0) await this.services.store.commit(due);
         // Only after the new ones exist, so that a failure never leaves fewer than the count.
         const surplus = group.flatMap((lun) => this.surplus(lun));
-        await commitInParts(this.services.store, surplus);
-        this.report([...due, ...surplus]);
-        if (surplus.length > 0) await this.services.annotations.tidy();
+        const deletions = surplus.map(({ deletion }) => deletion);
+        await commitInParts(this.services.store, deletions);
+        this.report([...due, ...deletions]);
+        await this.services.annotations.tidy(surplus.map(({ snapshot }) => snapshot));
       }
       this.lastFailure = undefined;
     } catch (error) {
@@ -89,7 +90,7 @@ export class Scheduler {
     return [{ kind: "snapshot", lun: lun.name, name, setId }, taken, served];
   }
 
-  private surplus(lun: Target): Change[] {
+  private surplus(lun: Target): { snapshot: Subject; deletion: Change }[] {
     const names = lun.snapshotNames();
     return TIER_NAMES.flatMap((tier) => {
       const count = this.counts.get(lun)?.[tier];
@@ -97,7 +98,10 @@ export class Scheduler {
       const taken = names.filter(
         (name) => name.startsWith(tier) && this.tiers.get(snapshotOf(lun, name)!) === tier,
       );
-      return taken.slice(0, -count).map((name): Change => ({ kind: "deleteSnapshot", lun: lun.name, name }));
+      return taken.slice(0, -count).map((name) => ({
+        snapshot: snapshotOf(lun, name)!,
+        deletion: { kind: "deleteSnapshot" as const, lun: lun.name, name },
+      }));
     });
   }
 

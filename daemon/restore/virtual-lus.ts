@@ -1,10 +1,10 @@
 import { randomUUID } from "node:crypto";
 import type { BlockDevice } from "../../protocol/block-device.js";
-import type { Selector } from "../../protocol/control/points.js";
 import { counted } from "../../protocol/control/text.js";
 import { DeviceError, RetrolunError } from "../../protocol/errors.js";
 import type { Change, Point, Store } from "../../providers/journal/index.js";
 import type { Content, ExportKind, Target } from "../exports/namespace.js";
+import { withoutPast } from "../exports/namespace.js";
 import { Table } from "../table.js";
 
 const IMAGE_PREFIX = ".virtual.";
@@ -63,14 +63,9 @@ export class VirtualLus implements ExportKind {
   find(name: string): Target | undefined {
     const row = this.table.rows.get(name);
     if (!row) return undefined;
-    return {
-      name,
-      id: `virtual/${row.id}`,
-      noun: "virtual LU",
-      snapshotNames: () => [],
-      snapshotId: () => undefined,
-      open: async (selector) => this.open(name, selector),
-    };
+    // A connection keeps the device that it opened, so a later map does not change what it sees.
+    const open = (): Content => ({ device: this.device(name), writable: true });
+    return withoutPast({ name, id: `virtual/${row.id}`, noun: "virtual LU" }, open);
   }
 
   get(name: string): VirtualLu {
@@ -89,7 +84,11 @@ export class VirtualLus implements ExportKind {
   /** The container whose hosts hold for the image: that of its LUN, also once the LUN is gone. */
   containerOfImage(name: string): string | undefined {
     const { image, container } = this.table.rows.get(name) ?? {};
-    return image && (this.containerOf(image.point.slice(0, image.point.indexOf("@"))) ?? container);
+    if (!image) return undefined;
+    const source = this.store.lun(image.point.slice(0, image.point.indexOf("@")));
+    // Ids ascend, so a LUN that is younger than the image has only inherited the name.
+    const isSource = source !== undefined && source.id < this.store.lun(IMAGE_PREFIX + name)!.id;
+    return (isSource ? this.containerOf(source.name) : undefined) ?? container;
   }
 
   create(names: readonly string[]): Change[] {
@@ -150,16 +149,5 @@ export class VirtualLus implements ExportKind {
     if (!image) return;
     const message = `virtual LU "${name}" holds ${image.point}; first run "retrolun virtual unmap ${name}"`;
     throw new RetrolunError("VIRTUAL_IN_USE", message);
-  }
-
-  /** A connection keeps the device that it opened, so a later map does not change what it sees. */
-  private open(name: string, selector: Selector): Content {
-    if (selector.kind !== "now") {
-      throw new RetrolunError(
-        "WRONG_KIND",
-        `virtual LU "${name}" has no snapshots or history; leave out the "@"`,
-      );
-    }
-    return { device: this.device(name), writable: true };
   }
 }

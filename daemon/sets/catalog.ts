@@ -1,6 +1,7 @@
 import type { WriterDescription } from "../../protocol/images/components/index.js";
 import type { Change, Store } from "../../providers/journal/index.js";
 import type { LunInformation } from "../../providers/provider.js";
+import { IndexedTable } from "../indexed-table.js";
 import { Table } from "../table.js";
 
 export interface SetRecord {
@@ -38,6 +39,9 @@ type Key = Pick<Entry, "targetId" | "name">;
 
 const keyOf = ({ targetId, name }: Key): string => `${targetId}@${name}`;
 
+const GROUPINGS = { set: ({ setId }: Entry) => setId, target: ({ targetId }: Entry) => targetId };
+type Grouping = keyof typeof GROUPINGS;
+
 export function fullName({ target, name }: Pick<Entry, "target" | "name">): string {
   return `${target}@${name}`;
 }
@@ -51,14 +55,14 @@ export function uses(member: Member, copy: Entry): boolean {
 /** The finished sets. A set exists from the commit of its rows; deleting only ever removes rows. */
 export class SetCatalog {
   private readonly setTable: Table<SetRecord>;
-  private readonly memberTable: Table<Member>;
-  private readonly copyTable: Table<LunCopy>;
+  private readonly memberTable: IndexedTable<Member, Grouping>;
+  private readonly copyTable: IndexedTable<LunCopy, Grouping>;
   private readonly importers: Table<string>;
 
   constructor(store: Store) {
     this.setTable = new Table(store, "sets");
-    this.memberTable = new Table(store, "sets.members");
-    this.copyTable = new Table(store, "sets.copies");
+    this.memberTable = new IndexedTable<Member, Grouping>(store, "sets.members", GROUPINGS);
+    this.copyTable = new IndexedTable<LunCopy, Grouping>(store, "sets.copies", GROUPINGS);
     this.importers = new Table(store, "sets.importers");
   }
 
@@ -66,12 +70,28 @@ export class SetCatalog {
     return this.setTable.rows;
   }
 
-  members(setId?: string): Member[] {
-    return [...this.memberTable.rows.values()].filter((member) => member.setId === (setId ?? member.setId));
+  allMembers(): Member[] {
+    return [...this.memberTable.rows.values()];
   }
 
-  copies(setId?: string): LunCopy[] {
-    return [...this.copyTable.rows.values()].filter((copy) => copy.setId === (setId ?? copy.setId));
+  allCopies(): LunCopy[] {
+    return [...this.copyTable.rows.values()];
+  }
+
+  members(setId: string): Member[] {
+    return this.memberTable.group("set", setId).map(([, member]) => member);
+  }
+
+  copies(setId: string): LunCopy[] {
+    return this.copyTable.group("set", setId).map(([, copy]) => copy);
+  }
+
+  /** An export's members, and then the copies of it that only volumes use. */
+  snapshotsOf(targetId: string): (Member | LunCopy)[] {
+    const copies = this.copyTable
+      .group("target", targetId)
+      .filter(([key]) => !this.memberTable.rows.has(key));
+    return [...this.memberTable.group("target", targetId), ...copies].map(([, entry]) => entry);
   }
 
   member(key: Key): Member | undefined {

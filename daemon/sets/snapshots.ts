@@ -7,6 +7,7 @@ import { openAll } from "../history/points.js";
 import type { Services } from "../services.js";
 import { assemble, showingOnly } from "../volumes/volume-device.js";
 import { fullName, type LunCopy, type Member, uses } from "./catalog.js";
+import { subjectOf } from "./plan.js";
 
 /** Gives a kind of export the snapshots that sets hold of it. */
 export function withSetSnapshots(kind: ExportKind, services: Services): ExportKind {
@@ -14,8 +15,8 @@ export function withSetSnapshots(kind: ExportKind, services: Services): ExportKi
   const extended = (target: Target): Target => ({
     ...target,
     snapshotNames(): string[] {
-      const entries = [...sets.members(), ...sets.copies()].filter(({ targetId }) => targetId === target.id);
-      return [...new Set([...target.snapshotNames(), ...entries.map(({ name }) => name)])];
+      const inSets = sets.snapshotsOf(target.id).map(({ name }) => name);
+      return [...new Set([...target.snapshotNames(), ...inSets])];
     },
     snapshotId(name): string | undefined {
       const key = { targetId: target.id, name };
@@ -72,7 +73,7 @@ async function openVolume({ luns, volumes }: Services, member: Member): Promise<
 
 /** Frees exactly the copies that no other member uses. Call it within a turn. */
 export async function deleteMember(services: Services, member: Member): Promise<void> {
-  const { sets, store, luns, leases } = services;
+  const { sets, store, luns, leases, annotations } = services;
   const provider = luns.providers.get(member.providerId);
   const { changes, unused } = sets.remove(member);
   const shown = sets.all.get(member.setId)?.to
@@ -85,6 +86,7 @@ export async function deleteMember(services: Services, member: Member): Promise<
   await store.commit([...snapshots, ...changes]);
   // Open connections to a shared copy would still show this volume. Importers connect again by themselves.
   await leases.cut(shown.map(fullName));
+  await annotations.tidy(unused.map(subjectOf));
   await settle(unused.map(async ({ setId, target }) => provider.freeLun({ setId, lun: target }))).catch(
     (cause) => {
       const message = `"${fullName(member)}" is deleted, but provider "${provider.name}" could not free its copy (${errorMessage(cause)}); the next start tries again`;
@@ -96,7 +98,7 @@ export async function deleteMember(services: Services, member: Member): Promise<
 /** At start: removes the copies of sets that never finished, and those that a delete did not get to. */
 export async function removeStrayCopies({ sets, luns, log }: Services): Promise<void> {
   const wanted = new Set(
-    sets.copies().map(({ providerId, setId, target }) => `${providerId} ${setId} ${target}`),
+    sets.allCopies().map(({ providerId, setId, target }) => `${providerId} ${setId} ${target}`),
   );
   for (const provider of luns.providers.list()) {
     try {

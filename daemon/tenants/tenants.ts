@@ -93,7 +93,7 @@ export class Tenants {
 
   /** The first container that keeps the host from the export: its own, or that of a LUN under or behind it. */
   barring(subject: Subject, host: string): string | undefined {
-    if (host === LOCAL || this.memberships.size === 0) return undefined;
+    if (host === LOCAL || this.containers.rows.size === 0) return undefined;
     const { name } = subject.parent ?? subject;
     return lunsOf(this.services.volumes.layoutOf(name))
       .flatMap((lun) => this.containerOf(lun) ?? this.services.virtuals.containerOfImage(lun) ?? [])

@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import { RetrolunError } from "../../protocol/errors.js";
 import type { Context } from "../control/context.js";
 import type { Content, ExportKind, Target } from "../exports/namespace.js";
+import { withoutPast } from "../exports/namespace.js";
 import type { Services } from "../services.js";
 
 const MAX_HELD = 4096;
@@ -24,17 +25,8 @@ export class HeldExports<T extends Pick<Content, "device" | "writable">> impleme
   find(name: string): Target | undefined {
     const value = this.held.get(name)?.value;
     if (!value) return undefined;
-    return {
-      name,
-      id: `transfer/${name}`,
-      noun: "transfer",
-      snapshotNames: () => [],
-      snapshotId: () => undefined,
-      async open({ kind }): Promise<Content> {
-        if (kind !== "now") throw new RetrolunError("WRONG_KIND", `transfer "${name}" has no history`);
-        return { device: value.device, writable: value.writable };
-      },
-    };
+    const { device, writable } = value;
+    return withoutPast({ name, id: `transfer/${name}`, noun: "transfer" }, () => ({ device, writable }));
   }
 
   /** Before acquiring what `add` will hold. */

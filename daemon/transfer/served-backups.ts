@@ -1,26 +1,41 @@
 import { randomUUID } from "node:crypto";
-import type { BackupRepository, MemberSelector, ObjectStorage } from "../../protocol/backup/index.js";
+import { setMaxListeners } from "node:events";
+import type { BackupRepository, MemberSelector } from "../../protocol/backup/index.js";
 import type { Result } from "../../protocol/control/methods/index.js";
-import { RetrolunError } from "../../protocol/errors.js";
-import type { Content, ExportKind, Target } from "../exports/namespace.js";
+import { DeviceError, RetrolunError } from "../../protocol/errors.js";
+import { unlessAborted } from "../../protocol/tasks.js";
+import type { ExportKind, Target } from "../exports/namespace.js";
+import { withoutPast } from "../exports/namespace.js";
 import type { Services } from "../services.js";
 import { Table } from "../table.js";
+import { AbandonableDevice } from "./abandonable-device.js";
 import { openRepository } from "./open-repository.js";
 
 const MAX_SERVED = 256;
 /** Each has a cache of its own. */
 const MAX_REPOSITORIES = 8;
+/** How long a stop waits for the reads under way. A silent bucket would take minutes to fail them. */
+const STOP_GRACE_MS = 2000;
 
 type Served = Result<"backup.serve">;
+
+interface OpenRepository {
+  readonly opening: Promise<BackupRepository>;
+  readonly closing: AbortController;
+}
 
 /** Backups as read-only exports. A repository is first touched when a client asks, so it cannot hold up a start. */
 export class ServedBackups implements ExportKind {
   private readonly table: Table<Served & { id: string }>;
-  private readonly repositories = new Map<string, Promise<[BackupRepository, ObjectStorage]>>();
+  private readonly repositories = new Map<string, OpenRepository>();
+  private isClosed = false;
 
   constructor(private readonly services: Services) {
     this.table = new Table(services.store, "served-backups");
     services.namespace.add(this);
+    services.stopping.signal.addEventListener("abort", () =>
+      setTimeout(() => this.close(), STOP_GRACE_MS).unref(),
+    );
   }
 
   names(): Iterable<string> {
@@ -30,19 +45,14 @@ export class ServedBackups implements ExportKind {
   find(name: string): Target | undefined {
     const row = this.table.rows.get(name);
     if (!row) return undefined;
-    return {
-      name,
-      id: `backup/${row.id}`,
-      noun: "served backup",
-      snapshotNames: () => [],
-      snapshotId: () => undefined,
-      open: async ({ kind }): Promise<Content> => {
-        if (kind !== "now")
-          throw new RetrolunError("WRONG_KIND", `served backup "${name}" has no history; leave out the "@"`);
-        const device = await (await this.repository(row.repository)).openMember(row);
-        return { device, writable: false, description: `${row.member} in backup ${row.backup}` };
-      },
-    };
+    const cut = new AbortController();
+    const abandon = (): void => cut.abort(new DeviceError("ESHUTDOWN", "the connection was cut"));
+    return withoutPast({ name, id: `backup/${row.id}`, noun: "served backup", abandon }, async () => {
+      setMaxListeners(0, cut.signal);
+      const opening = this.repository(row.repository).then((repository) => repository.openMember(row));
+      const device = new AbandonableDevice(await unlessAborted(opening, cut.signal), cut.signal);
+      return { device, writable: false, description: `${row.member} in backup ${row.backup}` };
+    });
   }
 
   list(): Served[] {
@@ -68,7 +78,7 @@ export class ServedBackups implements ExportKind {
       });
       return served;
     } finally {
-      await this.closeIfUnused(location);
+      this.closeIfUnused(location);
     }
   }
 
@@ -80,29 +90,36 @@ export class ServedBackups implements ExportKind {
       const message = `no backup is served as "${name}"; see "retrolun backup served"`;
       throw new RetrolunError("BACKUP_NOT_FOUND", message);
     }
+    const target = this.find(name)!;
     await leases.withoutClients([name], force, () => store.commit([this.table.remove(name)]));
-    await annotations.tidy();
-    await this.closeIfUnused(row.repository);
+    await annotations.tidy([target]);
+    this.closeIfUnused(row.repository);
   }
 
-  async close(): Promise<void> {
-    for (const location of [...this.repositories.keys()]) await this.closeRepository(location);
+  close(): void {
+    this.isClosed = true;
+    for (const location of [...this.repositories.keys()]) this.closeRepository(location);
   }
 
   private async repository(location: string): Promise<BackupRepository> {
-    const opening = this.repositories.get(location) ?? openRepository(location);
-    this.repositories.set(location, opening);
-    opening.catch(() => this.repositories.delete(location));
-    return (await opening)[0];
+    if (this.isClosed) throw this.services.stopping.signal.reason;
+    const known = this.repositories.get(location);
+    if (known) return known.opening;
+    const closing = new AbortController();
+    const opening = openRepository(location, { closeOn: closing.signal }).then(([repository]) => repository);
+    this.repositories.set(location, { opening, closing });
+    opening.catch(() => closing.signal.aborted || this.closeRepository(location));
+    return opening;
   }
 
-  private async closeIfUnused(location: string): Promise<void> {
-    if (!this.list().some(({ repository }) => repository === location)) await this.closeRepository(location);
+  private closeIfUnused(location: string): void {
+    if (!this.list().some(({ repository }) => repository === location)) this.closeRepository(location);
   }
 
-  private async closeRepository(location: string): Promise<void> {
-    const opening = this.repositories.get(location);
+  private closeRepository(location: string): void {
+    this.repositories
+      .get(location)
+      ?.closing.abort(new RetrolunError("REMOTE_UNAVAILABLE", `${location} was closed`));
     this.repositories.delete(location);
-    (await opening?.catch(() => undefined))?.[1].close?.();
   }
 }

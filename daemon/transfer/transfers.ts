@@ -37,7 +37,7 @@ export class Transfers implements Part {
     await this.descriptors.start();
   }
 
-  close(): Promise<void> {
-    return this.backups.close();
+  async close(): Promise<void> {
+    this.backups.close();
   }
 }

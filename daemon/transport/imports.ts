@@ -1,7 +1,7 @@
-import type { Selector } from "../../protocol/control/points.js";
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
 import { RemoteLun, type RemoteLunPlace } from "../../providers/remote/remote-lun.js";
-import type { Content, ExportKind, Target } from "../exports/namespace.js";
+import type { ExportKind, Target } from "../exports/namespace.js";
+import { withoutPast } from "../exports/namespace.js";
 import type { Services } from "../services.js";
 import { Table } from "../table.js";
 import { type Layout, lunsOf } from "../volumes/layout.js";
@@ -50,14 +50,21 @@ export class Imports implements ExportKind {
   find(name: string): Target | undefined {
     const volume = this.volume(name);
     if (!volume) return undefined;
-    return {
-      name,
-      id: `imported/${volume.id}`,
-      noun: "imported volume",
-      snapshotNames: () => [],
-      snapshotId: () => undefined,
-      open: async (selector) => this.open(name, volume, selector),
-    };
+    const opened: RemoteLun[] = [];
+    const abandon = (): void => this.disconnect(opened);
+    return withoutPast({ name, id: `imported/${volume.id}`, noun: "imported volume", abandon }, () => {
+      const luns = lunsOf(volume);
+      const remotes = luns.map((lun) =>
+        this.remoteLun(volume.places.find(({ identifier }) => identifier === lun)!),
+      );
+      opened.push(...remotes);
+      return {
+        device: assemble(volume, (lun) => remotes[luns.indexOf(lun)]!),
+        writable: false,
+        description: `${volume.origin.snapshot} of ${volume.origin.host}`,
+        close: () => this.disconnect(remotes),
+      };
+    });
   }
 
   async add(volumes: ReadonlyMap<string, ImportedVolume>): Promise<void> {
@@ -78,10 +85,11 @@ export class Imports implements ExportKind {
       const names = this.namesIn(setId);
       const { controlAddress } = this.volume(names[0]!)!.origin;
       await turns.run(async () => {
+        const targets = names.flatMap((name) => this.find(name) ?? []);
         await leases.withoutClients(names, force, () =>
           store.commit(names.map((name) => this.table.remove(name))),
         );
-        await annotations.tidy();
+        await annotations.tidy(targets);
       });
       return this.tellReleased(controlAddress, setId);
     });
@@ -110,24 +118,5 @@ export class Imports implements ExportKind {
       lun.close();
       this.connected.delete(lun);
     }
-  }
-
-  private open(name: string, volume: ImportedVolume, selector: Selector): Content {
-    if (selector.kind !== "now") {
-      const message = `imported volume "${name}" has no snapshots or history; leave out the "@"`;
-      throw new RetrolunError("WRONG_KIND", message);
-    }
-    const luns = new Map(
-      lunsOf(volume).map((lun) => [
-        lun,
-        this.remoteLun(volume.places.find(({ identifier }) => identifier === lun)!),
-      ]),
-    );
-    return {
-      device: assemble(volume, (lun) => luns.get(lun)!),
-      writable: false,
-      description: `${volume.origin.snapshot} of ${volume.origin.host}`,
-      close: () => this.disconnect([...luns.values()]),
-    };
   }
 }

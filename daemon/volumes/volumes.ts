@@ -4,6 +4,7 @@ import { isoTime } from "../../protocol/control/time.js";
 import { RetrolunError } from "../../protocol/errors.js";
 import type { Change } from "../../providers/journal/index.js";
 import type { Content, ExportKind, Target } from "../exports/namespace.js";
+import { NO_SNAPSHOTS } from "../exports/namespace.js";
 import { openAll } from "../history/points.js";
 import type { Guard, Valve } from "../luns/valve.js";
 import type { Part } from "../part.js";
@@ -52,8 +53,7 @@ export class Volumes implements ExportKind, Part {
       name,
       id: `volume/${volume.id}`,
       noun: "volume",
-      snapshotNames: () => [],
-      snapshotId: () => undefined,
+      ...NO_SNAPSHOTS,
       open: (selector) => this.open(name, volume, selector),
     };
   }

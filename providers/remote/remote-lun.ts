@@ -4,7 +4,7 @@ import type { Extent } from "../../protocol/block-device.js";
 import { DeviceError, errorMessage, RetrolunError } from "../../protocol/errors.js";
 import { formatNbdUri, NbdClient, type NbdClientTls, parseNbdUri } from "../../protocol/nbd/index.js";
 import { ReadOnlyDevice } from "../../protocol/read-only-device.js";
-import { ignore } from "../../protocol/tasks.js";
+import { ignore, unlessAborted } from "../../protocol/tasks.js";
 
 const RETRY_MS = 200;
 const HANDSHAKE_MS = 5000;
@@ -39,7 +39,9 @@ export class RemoteLun extends ReadOnlyDevice {
   readonly sizeBytes: number;
   private client: NbdClient | undefined;
   private connecting: Promise<NbdClient> | undefined;
-  private isClosed = false;
+  /** Also those that are being replaced, and still have requests. */
+  private readonly clients = new Set<NbdClient>();
+  private readonly closing = new AbortController();
 
   constructor(
     private readonly place: RemoteLunPlace,
@@ -62,9 +64,10 @@ export class RemoteLun extends ReadOnlyDevice {
     return this.use((client) => client.extents(offsetBytes, lengthBytes));
   }
 
+  /** Fails the requests under way at once. */
   close(): void {
-    this.isClosed = true;
-    this.client?.destroy();
+    this.closing.abort(new DeviceError("ESHUTDOWN", "the imported LUN has been closed"));
+    for (const client of this.clients) client.destroy();
   }
 
   /** The content never changes, so a request that a lost connection took with it can be sent again. */
@@ -87,24 +90,32 @@ export class RemoteLun extends ReadOnlyDevice {
 
   private async connect(waitMs: number, isPassing: (error: unknown) => boolean): Promise<NbdClient> {
     if (this.client) return this.client;
-    this.connecting ??= this.keepLooking(performance.now() + waitMs, isPassing).finally(() => {
+    const { signal } = this.closing;
+    this.connecting ??= unlessAborted(
+      this.keepLooking(performance.now() + waitMs, isPassing),
+      signal,
+    ).finally(() => {
       this.connecting = undefined;
     });
     return this.connecting;
   }
 
   private async keepLooking(untilMs: number, isPassing: (error: unknown) => boolean): Promise<NbdClient> {
-    while (!this.isClosed) {
+    const { signal } = this.closing;
+    while (!signal.aborted) {
       try {
-        this.client = await this.look();
-        if (!this.isClosed) return this.client;
-        this.client.destroy();
+        const client = await this.look();
+        this.clients.add(client);
+        void client.closed.then(() => this.clients.delete(client));
+        if (signal.aborted) client.destroy();
+        else this.client = client;
+        return client;
       } catch (error) {
         if (performance.now() >= untilMs || !isPassing(error)) throw error;
         await sleep(RETRY_MS);
       }
     }
-    throw new DeviceError("ESHUTDOWN", "the imported LUN has been closed");
+    throw signal.reason;
   }
 
   /** At its addresses, and then under any other name on the servers that answered. */

@@ -6,6 +6,7 @@ import { createLogger } from "../../daemon/log.js";
 import type { DaemonSettings } from "../../daemon/settings.js";
 import { ControlClient } from "../../protocol/control/index.js";
 import { formatNbdUri, NbdClient, type NbdClientOptions } from "../../protocol/nbd/index.js";
+import { unlessAborted } from "../../protocol/tasks.js";
 import { scratchDirectory } from "../support/scratch.js";
 
 export const BLOCK = 4096;
@@ -23,10 +24,15 @@ export class Rig {
 
   /** It has the LUN `db`, and listens on loopback. */
   static async start(settings: Partial<DaemonSettings> = {}): Promise<Rig> {
+    const rig = await Rig.startEmpty(settings);
+    await rig.call("lun.create", { name: "db", size: "1M" });
+    return rig;
+  }
+
+  static async startEmpty(settings: Partial<DaemonSettings>): Promise<Rig> {
     const rig = new Rig(settings);
     await rig.open();
     onTestFinished(() => rig.daemon.close());
-    await rig.call("lun.create", { name: "db", size: "1M" });
     return rig;
   }
 
@@ -99,6 +105,11 @@ export async function firstByte(client: NbdClient, block = 0) {
   const bytes = Buffer.alloc(1);
   await client.read(block * BLOCK, bytes);
   return bytes[0];
+}
+
+/** For what would otherwise end only at a timeout of half a minute or more. */
+export function promptly<T>(work: Promise<T>) {
+  return unlessAborted(work, AbortSignal.timeout(10_000));
 }
 
 export function refused(call: Promise<unknown>, reason: string, message = /./) {

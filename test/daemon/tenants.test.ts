@@ -52,6 +52,24 @@ describe("a container", () => {
     await rig.call("host.delete", { name: "web" });
     expect((await rig.call("container.list")).containers[0].hosts).toEqual([]);
   });
+
+  it("keeps other hosts from a restore image whose LUN is gone, or has been made anew elsewhere", async () => {
+    const rig = await Rig.start();
+    await rig.call("host.add", { name: "web", address: "127.0.0.1" });
+    await rig.call("virtual.create", { names: ["image"] });
+    await rig.call("unmask", { name: "image", host: "web" });
+    await rig.call("container.create", { name: "acme", hosts: [] });
+    await rig.call("container.add", { name: "acme", luns: ["db"] });
+    await rig.write("db", 7);
+    await rig.call("virtual.map", { point: "db", name: "image" });
+    await rig.call("lun.delete", { name: "db" });
+    await refused(rig.connect(rig.tcp("image")), "NBD_NO_EXPORT");
+    await rig.call("container.create", { name: "open" });
+    await rig.call("lun.create", { name: "db", size: "1M", container: "open" });
+    await refused(rig.connect(rig.tcp("image")), "NBD_NO_EXPORT");
+    await rig.call("container.set", { name: "acme", hosts: ["web"] });
+    expect(await rig.read(rig.tcp("image"))).toBe(7);
+  });
 });
 
 describe("limits", () => {

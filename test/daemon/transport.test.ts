@@ -1,4 +1,4 @@
-import { once } from "node:events";
+import { EventEmitter, once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { connect } from "node:tls";
 import { describe, expect, it, onTestFinished, vi } from "vitest";
@@ -10,7 +10,7 @@ import { type Credentials, TestAuthority } from "../support/certificates.js";
 import { freePort } from "../support/daemon.js";
 import { scratchDirectory } from "../support/scratch.js";
 import { missing } from "../support/tools.js";
-import { firstByte, Rig, refused } from "./rig.js";
+import { firstByte, PATIENT, promptly, Rig, refused } from "./rig.js";
 import { attach, beside } from "./sets-rig.js";
 
 const files = ({ certPath, keyPath, caPath }: Credentials) => ({ cert: certPath, key: keyPath, ca: caPath });
@@ -116,7 +116,7 @@ describe.skipIf(missing("openssl"))("a transportable set", () => {
 
   it("is offered under the certificates that were last loaded", async () => {
     const { origin, backup, document } = await start();
-    origin.daemon.nbd.setTls(pem(new TestAuthority(scratchDirectory()).server()).tls);
+    origin.daemon.setTls(pem(new TestAuthority(scratchDirectory()).server()).tls);
     await refused(backup.call("import", { document }), "ORIGIN_UNREACHABLE", /certificate/);
   });
 
@@ -133,6 +133,28 @@ describe.skipIf(missing("openssl"))("a transportable set", () => {
     await origin.call("set.release", { setId });
     await refused(firstByte(reader), "EIO");
   });
+
+  it.each(["read", "handshake"])(
+    "lets its clients be cut while its origin is silent in a %s",
+    async (stage) => {
+      const { origin, backup, document } = await start();
+      await backup.call("import", { document });
+      const provider = origin.daemon.services.luns.providers.get("journal");
+      const openTarget = provider.openTarget.bind(provider);
+      const speak = new EventEmitter();
+      const spoken = once(speak, "again");
+      const silence = vi.fn(async () => void (await spoken));
+      vi.spyOn(provider, "openTarget").mockImplementation(async (copy) => {
+        if (stage === "handshake") await silence();
+        return Object.assign(await openTarget(copy), { read: silence });
+      });
+      onTestFinished(() => void speak.emit("again"));
+      const failed = refused(firstByte(await backup.connect("span")), "EIO");
+      await expect.poll(() => silence.mock.calls.length, PATIENT).toBeGreaterThan(0);
+      expect(await promptly(backup.call("mask", { name: "span", host: "local" }))).toMatchObject({ cut: 1 });
+      await failed;
+    },
+  );
 
   it("keeps a mask that was set since, when its importer asks again", async () => {
     const { origin, setId, copies, copyUri, mine } = await start();

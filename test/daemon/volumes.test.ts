@@ -170,6 +170,6 @@ it("starts although --lun names a volume, and says so", async () => {
   await rig.call("lun.delete", { name: "v" });
   await rig.call("volume.create", { name: "v", extents: ["db:0:8k"] });
   await rig.restart();
-  expect(rig.log).toContain("--lun v is ignored");
+  expect(rig.log).toContain('--lun v is ignored, because volume "v" exists');
   expect((await rig.connect("v")).sizeBytes).toBe(2 * BLOCK);
 });

@@ -1,6 +1,7 @@
+import { writeFileSync } from "node:fs";
 import { describe, expect, it, onTestFinished } from "vitest";
-import { registerWriter, type WriterOptions } from "../../protocol/control/index.js";
-import { fill, PATIENT, Rig, refused } from "./rig.js";
+import { registerWriter, type WriterEvent, type WriterOptions } from "../../protocol/control/index.js";
+import { fill, PATIENT, promptly, Rig, refused } from "./rig.js";
 import { beside, expectNoRemains, isRunning, textOf } from "./sets-rig.js";
 
 const create = (rig: Rig, snapshot = "db@s") => rig.call("snapshot.create", { snapshots: [snapshot] });
@@ -88,6 +89,17 @@ describe("an application", () => {
     await expect.poll(() => steps, PATIENT).toEqual(["prepare", "freeze", "thaw"]);
   });
 
+  it("is heard on the connection whose next change waits for its set", async () => {
+    const rig = await Rig.start();
+    const replies: Promise<unknown>[] = [];
+    rig.client.onNotification((_, event) => {
+      replies.push(rig.call("writer.reply", { eventId: (event as WriterEvent).eventId }));
+    });
+    await rig.call("writer.register", { name: "app", for: "db", timeout: 5 });
+    await Promise.all([create(rig), rig.call("lun.create", { name: "next", size: "1M" })]);
+    expect(await Promise.all(replies)).toEqual(Array(3).fill({ awaited: true }));
+  });
+
   it("thaws itself, and fails the set, if its connection ends while it is frozen", async () => {
     const rig = await Rig.start();
     const { steps, handle } = await application(rig);
@@ -114,6 +126,31 @@ describe("commands", () => {
     expect(textOf(log)).toBe("db@s\n");
     await expect.poll(() => isRunning(textOf(pid)), PATIENT).toBe(false);
     await expectNoRemains(rig);
+  });
+
+  it("can write to a limited LUN while a stop thaws them, and what waits after that holds up nothing", async () => {
+    const rig = await Rig.start();
+    const client = await rig.connect("db");
+    const [state, thawed] = [beside(rig, "state"), beside(rig, "thawed")];
+    await rig.call("limit.set", { name: "db", iops: 10 });
+    await rig.call("writer.add", {
+      name: "w",
+      for: "db",
+      freeze: `echo freezing >${state}; sleep 100`,
+      thaw: `echo thawing >${state}; until [ -e ${thawed} ]; do sleep 0.02; done`,
+    });
+    const failed = refused(create(rig), "DAEMON_STOPPING");
+    await expect.poll(() => textOf(state), PATIENT).toBe("freezing\n");
+    const closed = rig.daemon.close();
+    await expect.poll(() => textOf(state), PATIENT).toBe("thawing\n");
+    const writes = Array.from({ length: 120 }, (_, block) => fill(client, 1, block));
+    const outcomes = Promise.allSettled(writes);
+    await Promise.all(writes.slice(0, 6)).finally(() => writeFileSync(thawed, ""));
+    await promptly(closed);
+    await failed;
+    expect((await outcomes).at(-1)).toMatchObject({ reason: { reason: "ESHUTDOWN" } });
+    await rig.restart();
+    expect([await rig.read("db", 5), await rig.read("db", 119)]).toEqual([1, 0]);
   });
 
   it("may leave a child behind that holds a lock until the thaw", async () => {

@@ -15,6 +15,8 @@ export type Effect = "read" | "change" | "append" | "task";
 
 export interface Method<P extends z.ZodObject = z.ZodObject, R extends z.ZodType = z.ZodType> {
   readonly effect: Effect;
+  /** It does not wait for the changes that were sent before it. */
+  readonly atOnce?: boolean;
   readonly description: string;
   readonly params: P;
   readonly result: R;
@@ -27,6 +29,10 @@ export function method<P extends z.ZodRawShape, R extends z.ZodRawShape>(
   result: R,
 ): Method<z.ZodObject<P, z.core.$strict>, z.ZodObject<R>> {
   return { effect, description, params: z.strictObject(params), result: z.object(result) };
+}
+
+export function atOnce<M extends Method>(ordered: M): M {
+  return { ...ordered, atOnce: true };
 }
 
 /** Makes a transform of a parser that throws. */

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { bytes, count, duration, method, name, point, seq, time } from "./schema.js";
+import { atOnce, bytes, count, duration, method, name, point, seq, time } from "./schema.js";
 
 const space = z.object({
   liveBytes: bytes.describe("What the LUNs hold now"),
@@ -22,32 +22,34 @@ const remote = z.object({
 });
 
 export const statusMethods = {
-  status: method(
-    "read",
-    "The daemon's state. Always answers at once.",
-    {},
-    {
-      version: z.string(),
-      pid: count,
-      data: z.string().describe("The data directory"),
-      storeId: z.string(),
-      startedTime: time,
-      time: time.describe("The journal's clock"),
-      state: z.enum(["ok", "full", "failed"]).describe("Writes are refused unless it is ok"),
-      failure: z.string().optional(),
-      seq: seq.describe("The last journal record; it covers every answered write"),
-      durableSeq: seq.describe("The last record that is known to be on disk"),
-      usedBytes: bytes,
-      limitBytes: bytes.describe("What the store may grow to"),
-      collecting: z.boolean(),
-      space: space.optional().describe("The latest measurement"),
-      remote: remote.optional().describe("The bucket, if there is one"),
-      luns: count,
-      connections: count,
-      socket: z.string().describe("The NBD socket's path"),
-      listen: z.array(z.object({ host: z.string(), port: count })).describe("The TCP listeners"),
-      tls: z.enum(["off", "optional", "required"]),
-    },
+  status: atOnce(
+    method(
+      "read",
+      "The daemon's state. Always answers at once.",
+      {},
+      {
+        version: z.string(),
+        pid: count,
+        data: z.string().describe("The data directory"),
+        storeId: z.string(),
+        startedTime: time,
+        time: time.describe("The journal's clock"),
+        state: z.enum(["ok", "full", "failed"]).describe("Writes are refused unless it is ok"),
+        failure: z.string().optional(),
+        seq: seq.describe("The last journal record; it covers every answered write"),
+        durableSeq: seq.describe("The last record that is known to be on disk"),
+        usedBytes: bytes,
+        limitBytes: bytes.describe("What the store may grow to"),
+        collecting: z.boolean(),
+        space: space.optional().describe("The latest measurement"),
+        remote: remote.optional().describe("The bucket, if there is one"),
+        luns: count,
+        connections: count,
+        socket: z.string().describe("The NBD socket's path"),
+        listen: z.array(z.object({ host: z.string(), port: count })).describe("The TCP listeners"),
+        tls: z.enum(["off", "optional", "required"]),
+      },
+    ),
   ),
   "space.measure": method(
     "read",

@@ -1,6 +1,6 @@
 import { isAbsolute } from "node:path";
 import { z } from "zod";
-import { distinct, duration, method, name } from "./schema.js";
+import { atOnce, distinct, duration, method, name } from "./schema.js";
 
 const MAX_FREEZE_MS = 60_000;
 const MAX_METADATA_LENGTH = 16_384;
@@ -87,14 +87,17 @@ export const writerMethods = {
     registration,
     writer,
   ),
-  "writer.reply": method(
-    "append",
-    "Answers a writer.event.",
-    {
-      eventId: z.string().max(64),
-      veto: z.string().max(1024).optional().describe("Why the set must fail"),
-      metadata: metadata.optional().describe("For the set's document"),
-    },
-    { awaited: z.boolean().describe("False if the set has given up on this event") },
+  // A change that was sent before it may be waiting for the very set that waits for this reply.
+  "writer.reply": atOnce(
+    method(
+      "append",
+      "Answers a writer.event.",
+      {
+        eventId: z.string().max(64),
+        veto: z.string().max(1024).optional().describe("Why the set must fail"),
+        metadata: metadata.optional().describe("For the set's document"),
+      },
+      { awaited: z.boolean().describe("False if the set has given up on this event") },
+    ),
   ),
 };
