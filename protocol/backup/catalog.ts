@@ -9,7 +9,7 @@ import { encodeDocument, readDocument } from "./document.js";
 import { DamagedObjectError, onlyDamage } from "./errors.js";
 import type { Lock } from "./lock.js";
 import { BACKUP_ID, type Manifest, manifestSchema } from "./manifest.js";
-import { overlap } from "./overlap.js";
+import { pipelined } from "./pipeline.js";
 
 const STEM = `${BACKUP_ID.source}\\.(?:0|[1-9]\\d{0,8})`;
 const COPY_KEY = new RegExp(`^backups/(${STEM})\\.[ab]\\.json$`);
@@ -30,7 +30,7 @@ export interface Catalog {
 }
 
 export const stemOf = ({ id, revision }: Manifest): string => `${id}.${revision}`;
-export const markKey = (stem: string): string => `pending/${stem}.json`;
+const markKey = (stem: string): string => `pending/${stem}.json`;
 const copyKeys = (stem: string): string[] => [`backups/${stem}.a.json`, `backups/${stem}.b.json`];
 const revisionOf = (stem: string): number => Number(stem.split(".")[1]);
 
@@ -43,7 +43,7 @@ async function listStems(storage: ObjectStorage, prefix: string, pattern: RegExp
   return stems;
 }
 
-async function readCopy(storage: ObjectStorage, stem: string, key: string): Promise<Manifest> {
+async function readManifestCopy(storage: ObjectStorage, stem: string, key: string): Promise<Manifest> {
   const manifest = await readDocument(storage, key, manifestSchema);
   if (!manifest) throw new DamagedObjectError(key, "is missing");
   if (stemOf(manifest) !== stem) throw new DamagedObjectError(key, "describes another backup");
@@ -67,9 +67,11 @@ async function readOnce(storage: ObjectStorage): Promise<Catalog> {
     if (catalog.stems.has(id)) catalog.leftovers.push(stem);
     else catalog.stems.set(id, stem);
   }
-  const reads = overlap(catalog.stems, PARALLEL_READS, async ([id, stem]) => ({
+  const reads = pipelined(catalog.stems, PARALLEL_READS, async ([id, stem]) => ({
     id,
-    copies: await Promise.all(copyKeys(stem).map((key) => readCopy(storage, stem, key).catch(onlyDamage))),
+    copies: await Promise.all(
+      copyKeys(stem).map((key) => readManifestCopy(storage, stem, key).catch(onlyDamage)),
+    ),
   }));
   for await (const { id, copies } of reads) {
     let manifest: Manifest | undefined;

@@ -32,7 +32,7 @@ import { checkpoint, type OperationOptions } from "./progress.js";
 
 export interface MemberRequest {
   readonly name: string;
-  /** Kept with the member, for `findParent`. Up to 64 entries. */
+  /** Kept with the member, to find it again. Up to 64 entries. */
   readonly source: Readonly<Record<string, string>>;
   readonly device: BlockDevice;
   /** The moment that the device shows. Default: now. */

@@ -1,10 +1,10 @@
 export { DirectoryStorage } from "../storage/directory-storage.js";
-export type { ObjectPage, ObjectStorage, StoredObject } from "../storage/object-storage.js";
+export type { ObjectStorage } from "../storage/object-storage.js";
 export type { ChangedRange } from "./changes.js";
-export type { CreateResult, MemberRequest } from "./create.js";
+export type { MemberRequest } from "./create.js";
 export type { Backup, BackupMember } from "./manifest.js";
 export type { OldBlocks } from "./member-writer.js";
-export type { BackupProgress, OperationOptions } from "./progress.js";
-export type { PruneOptions, PruneResult } from "./prune.js";
-export { BackupRepository, type MemberSelector, type RepositoryOptions } from "./repository.js";
-export type { VerifyOptions, VerifyReport } from "./verify.js";
+export type { OperationOptions } from "./progress.js";
+export type { PruneResult } from "./prune.js";
+export { BackupRepository, type MemberSelector } from "./repository.js";
+export type { VerifyReport } from "./verify.js";

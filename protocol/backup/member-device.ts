@@ -5,8 +5,8 @@ import { BLOCK_BYTES } from "./chunk.js";
 import type { StoredMember } from "./manifest.js";
 import { mapRuns } from "./map.js";
 import { clipRun, type Run, runEnd, ZEROES, zeroRun } from "./map-node.js";
-import { overlap } from "./overlap.js";
 import type { PackReader } from "./pack-reader.js";
+import { pipelined } from "./pipeline.js";
 
 const PARALLEL_READS = 8;
 const MAX_READ_BLOCKS = 512;
@@ -31,7 +31,7 @@ export class MemberDevice extends ReadOnlyDevice {
       if (run.pack === ZEROES) part.fill(0);
       else await this.reader.readBlocks(run, Math.max(-from, 0), part);
     };
-    for await (const _ of overlap(readable(this.runs(offsetBytes, target.length)), PARALLEL_READS, fill));
+    for await (const _ of pipelined(readable(this.runs(offsetBytes, target.length)), PARALLEL_READS, fill));
   }
 
   override async extents(offsetBytes: number, lengthBytes: number): Promise<Extent[]> {

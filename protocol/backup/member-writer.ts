@@ -1,19 +1,19 @@
-import { setImmediate } from "node:timers/promises";
 import type { BlockDevice } from "../block-device.js";
 import { isZero } from "../copy.js";
 import { RetrolunError } from "../errors.js";
 import type { ObjectStorage } from "../storage/object-storage.js";
+import { Slicer } from "../tasks.js";
 import { type ChangedRange, toBlockRanges } from "./changes.js";
 import { BLOCK_BYTES } from "./chunk.js";
 import type { StoredMember } from "./manifest.js";
 import { editMap, type MapStore, mapRuns } from "./map.js";
 import { appendRun, type MapRoot, type Run, zeroRun } from "./map-node.js";
-import { overlap } from "./overlap.js";
 import { PackReader } from "./pack-reader.js";
 import { PackWriter } from "./pack-writer.js";
+import { pipelined } from "./pipeline.js";
 
 const PARALLEL_READS = 16;
-const SLICE_MS = 10;
+
 /** Old blocks come in any order, and are sorted this many at a time. */
 const SORTED_BLOCKS = 2 ** 17;
 
@@ -59,24 +59,21 @@ export class MemberWriter implements MapStore {
     ranges: AsyncIterable<ChangedRange>,
     onPassed: (offsetBytes: number) => void,
   ): AsyncGenerator<Run> {
-    const reads = overlap(toBlockRanges(ranges), PARALLEL_READS, async (range) => {
+    const reads = pipelined(toBlockRanges(ranges), PARALLEL_READS, async (range) => {
       if (range.zero) return { range, data: undefined };
       const offsetBytes = range.start * BLOCK_BYTES;
       const data = Buffer.allocUnsafe(Math.min(range.end * BLOCK_BYTES, device.sizeBytes) - offsetBytes);
       await device.read(offsetBytes, data);
       return { range, data };
     });
-    let pauseAt = 0;
+    const slicer = new Slicer();
     for await (const { range, data } of reads) {
       const runs = data ? [] : [zeroRun(range.start, range.end)];
       if (data) await this.store(range.start, data, runs);
       this.readBytes += data?.length ?? 0;
       yield* runs;
       // A device that answers inside the call would otherwise starve signals and the lock's renewal.
-      if (performance.now() > pauseAt) {
-        await setImmediate();
-        pauseAt = performance.now() + SLICE_MS;
-      }
+      await slicer.pause();
       onPassed(Math.min(range.end * BLOCK_BYTES, device.sizeBytes));
     }
   }

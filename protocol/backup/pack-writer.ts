@@ -2,8 +2,8 @@ import { randomBytes } from "node:crypto";
 import { RetrolunError } from "../errors.js";
 import type { ObjectStorage } from "../storage/object-storage.js";
 import { BLOCK_BYTES, CHUNK_BYTES, CHUNK_SLOTS, type Chunk, encodeChunk } from "./chunk.js";
-import { awaitedLater } from "./overlap.js";
 import { type Address, encodePack, MAX_PACK_CHUNKS, PACK_ID_BYTES, packKey } from "./pack.js";
+import { awaitedLater } from "./pipeline.js";
 
 const TARGET_PACK_BYTES = 8 * 2 ** 20;
 const MAX_COMPRESSING = 16;

@@ -17,9 +17,9 @@ import {
 import { onlyDamage } from "./errors.js";
 import { type Lock, type LockContext, withLock } from "./lock.js";
 import type { Manifest } from "./manifest.js";
-import { overlap } from "./overlap.js";
 import { encodePack, listPacks, missingPack, packKey, readPack, readTable, type StoredPack } from "./pack.js";
 import { PackReader } from "./pack-reader.js";
+import { pipelined } from "./pipeline.js";
 import { checkpoint, type OperationOptions } from "./progress.js";
 import { type Retention, selectForRemoval } from "./retention.js";
 import { Usage } from "./usage.js";
@@ -117,7 +117,7 @@ class Sweep {
     };
     const { chunks } = await readPack(this.storage, old);
     const kept: Chunk[] = [];
-    for await (const chunk of overlap(chunks.filter(usedSlots), PARALLEL_CHUNKS, thin)) kept.push(chunk);
+    for await (const chunk of pipelined(chunks.filter(usedSlots), PARALLEL_CHUNKS, thin)) kept.push(chunk);
     const next = { pack: old.pack, generation: old.generation + 1 };
     const bytes = encodePack(next, kept);
     await this.lock.confirm();

@@ -7,14 +7,7 @@ import { findManifest, readCatalog } from "./catalog.js";
 import { contentsTree } from "./contents-reader.js";
 import { type CreateResult, createBackup, integrateBackup, type MemberRequest } from "./create.js";
 import type { LockContext } from "./lock.js";
-import {
-  type Backup,
-  type BackupMember,
-  describeBackup,
-  findMember,
-  type Manifest,
-  type StoredMember,
-} from "./manifest.js";
+import { type Backup, describeBackup, findMember, type Manifest, type StoredMember } from "./manifest.js";
 import { requireRepository } from "./marker.js";
 import { MemberDevice } from "./member-device.js";
 import { PackReader } from "./pack-reader.js";
@@ -62,20 +55,6 @@ export class BackupRepository {
 
   async find(selector: MemberSelector = {}): Promise<Backup> {
     return describeBackup(await this.findManifest(selector));
-  }
-
-  /** The newest member whose source has all of these entries. */
-  async findParent(
-    source: Readonly<Record<string, string>>,
-  ): Promise<{ backup: Backup; member: BackupMember } | undefined> {
-    const wanted = Object.entries(source);
-    for (const backup of (await this.list()).backups.toReversed()) {
-      const member = backup.members.find((held) =>
-        wanted.every(([key, value]) => held.source[key] === value),
-      );
-      if (member) return { backup, member };
-    }
-    return undefined;
   }
 
   /** The members appear together or not at all. */

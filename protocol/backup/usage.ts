@@ -2,9 +2,9 @@ import { CHUNK_SLOTS } from "./chunk.js";
 import { type DamagedObjectError, onlyDamage } from "./errors.js";
 import type { Manifest } from "./manifest.js";
 import { type MapRoot, ROOT_LEVEL, ZEROES } from "./map-node.js";
-import { overlap } from "./overlap.js";
 import type { Address } from "./pack.js";
 import type { PackReader } from "./pack-reader.js";
+import { pipelined } from "./pipeline.js";
 
 const PARALLEL_LEAVES = 8;
 
@@ -44,7 +44,7 @@ export class Usage {
       return;
     }
     const limit = level === 1 ? PARALLEL_LEAVES : 1;
-    for await (const _ of overlap(runs, limit, (child) => this.addNode(child, level - 1)));
+    for await (const _ of pipelined(runs, limit, (child) => this.addNode(child, level - 1)));
   }
 
   private mark({ pack, slot }: Address, count: number): void {

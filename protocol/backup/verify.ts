@@ -6,9 +6,9 @@ import { DamagedObjectError, onlyDamage } from "./errors.js";
 import { Lock, type LockContext } from "./lock.js";
 import type { Manifest } from "./manifest.js";
 import { checkMarker } from "./marker.js";
-import { overlap } from "./overlap.js";
 import { listPacks, missingPack, readPack, type StoredPack } from "./pack.js";
 import { PackReader } from "./pack-reader.js";
+import { pipelined } from "./pipeline.js";
 import { checkpoint, type OperationOptions } from "./progress.js";
 import { Usage } from "./usage.js";
 
@@ -56,7 +56,7 @@ export async function checkPack(storage: ObjectStorage, pack: StoredPack): Promi
       () => void sound.set(chunk.number, chunk.mask),
       onlyDamage,
     );
-  for await (const damage of overlap(read.chunks, PARALLEL_CHUNKS, check)) error ??= damage;
+  for await (const damage of pipelined(read.chunks, PARALLEL_CHUNKS, check)) error ??= damage;
   return { error, sound };
 }
 
@@ -102,7 +102,7 @@ async function verify(storage: ObjectStorage, options: VerifyOptions): Promise<V
     lacking.set(pack, new Map());
   }
   let done = 0;
-  const checks = overlap(packs, PARALLEL_PACKS, async (pack) => ({
+  const checks = pipelined(packs, PARALLEL_PACKS, async (pack) => ({
     pack,
     ...(await checkPack(storage, pack)),
   }));

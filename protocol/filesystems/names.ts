@@ -2,17 +2,17 @@ import { isUtf8 } from "node:buffer";
 
 const UNPRINTABLE = /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu;
 
-function escaped(bytes: Buffer): string {
+function hexEscaped(bytes: Buffer): string {
   return bytes.toString("hex").replace(/../g, "\\x$&");
 }
 
 /** Text that is safe on a terminal: control characters and bytes that are not UTF-8 become `\xNN`. */
 export function displayName(name: Buffer): string {
-  if (isUtf8(name)) return name.toString().replace(UNPRINTABLE, (match) => escaped(Buffer.from(match)));
+  if (isUtf8(name)) return name.toString().replace(UNPRINTABLE, (match) => hexEscaped(Buffer.from(match)));
   let text = "";
   for (let at = 0; at < name.length; ) {
     const length = [1, 2, 3, 4].find((tried) => isUtf8(name.subarray(at, at + tried)));
-    text += length ? displayName(name.subarray(at, at + length)) : escaped(name.subarray(at, at + 1));
+    text += length ? displayName(name.subarray(at, at + length)) : hexEscaped(name.subarray(at, at + 1));
     at += length ?? 1;
   }
   return text;

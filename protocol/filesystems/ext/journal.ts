@@ -2,6 +2,7 @@
  * Replays a jbd2 journal without writing: one pass over the log notes where the newest committed copy
  * of each block lies, and reads of those blocks are then answered from the log. All of it is big-endian.
  */
+import { counted } from "../../control/text.js";
 import { RetrolunError } from "../../errors.js";
 import { damagedFilesystem } from "../file-tree.js";
 import { readFileBlock } from "./block-map.js";
@@ -232,7 +233,7 @@ export async function replayJournal(volume: Volume, signal: AbortSignal | undefi
     if (!(error instanceof RetrolunError && UNREPLAYABLE.includes(error.reason))) throw error;
     return notReplayed(error.message.split(";")[0]!);
   }
-  const note = `replayed ${log.transactions} journal transaction${log.transactions === 1 ? "" : "s"} in memory`;
+  const note = `replayed ${counted(log.transactions, "journal transaction")} in memory`;
   if (log.shortfall) {
     return { state: "partly-replayed", overlay: log, note: `${note}, but ${log.shortfall}; ${WAY_OUT}` };
   }

@@ -221,12 +221,11 @@ describe("a backup", () => {
       ids.push((await repository.create([request])).backup.id);
       nowMs -= 86_400_000;
     }
-    expect(await repository.findParent({ lun: "db" })).toMatchObject({
-      backup: { id: ids[1] },
-      member: { source: { snapshot: "b" }, time: "1970-01-01T00:00:05.000Z" },
+    expect(await repository.find({ member: "db" })).toMatchObject({
+      id: ids[1],
+      members: [{ source: { lun: "db", snapshot: "b" }, time: "1970-01-01T00:00:05.000Z" }],
     });
-    expect(await repository.findParent({ lun: "other" })).toBeUndefined();
-    expect((await repository.find({ member: "db" })).id).toBe(ids[1]);
+    await expect(repository.find({ member: "other" })).rejects.toMatchObject({ reason: "BACKUP_NOT_FOUND" });
     expect((await repository.find({ backup: "20300103t" })).id).toBe(ids[0]);
     await expect(repository.find({ backup: "2030" })).rejects.toMatchObject({ reason: "BACKUP_AMBIGUOUS" });
     await expect(repository.find()).rejects.toMatchObject({ reason: "MEMBER_NEEDED" });

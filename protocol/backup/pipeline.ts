@@ -1,5 +1,5 @@
 /** Runs `work` on up to `limit` items at once and yields the results in order. None is left running. */
-export async function* overlap<Item, Result>(
+export async function* pipelined<Item, Result>(
   items: AsyncIterable<Item> | Iterable<Item>,
   limit: number,
   work: (item: Item) => Promise<Result>,
