@@ -1,3 +1,4 @@
+import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { type BigIntStats, constants } from "node:fs";
 import { type FileHandle, open, realpath, stat } from "node:fs/promises";
@@ -65,13 +66,16 @@ async function deviceSize(file: DiskFile): Promise<number> {
 
 /** Node has no `fallocate` either, so util-linux's program gets the descriptor. */
 async function punchHole(handle: FileHandle, offsetBytes: number, lengthBytes: number): Promise<boolean> {
-  const { execa } = await import("execa");
   const range = ["--offset", `${offsetBytes}`, "--length", `${lengthBytes}`];
-  const { failed } = await execa("fallocate", ["--punch-hole", ...range, "/proc/self/fd/0"], {
-    stdio: [handle.fd as 0, "ignore", "ignore"],
-    reject: false,
-  });
-  return !failed;
+  try {
+    const child = spawn("fallocate", ["--punch-hole", ...range, "/proc/self/fd/0"], {
+      stdio: [handle.fd, "ignore", "ignore"],
+    });
+    const [code] = await once(child, "exit");
+    return code === 0;
+  } catch {
+    return false;
+  }
 }
 
 async function refuseOtherUsers(path: string, stats: BigIntStats): Promise<void> {
