@@ -14,6 +14,7 @@ import { Services } from "./services.js";
 import { type DaemonSettings, loadTls } from "./settings.js";
 import { storeOptions } from "./store-options.js";
 import { checkDocumentFormat } from "./table.js";
+import { listenFailed } from "./tcp.js";
 import { VERSION } from "./version.js";
 
 /** Starts the parts in order, and stops them in order. */
@@ -106,10 +107,9 @@ export class Daemon {
   private async listen(sockets: { nbd: string; control: string }, tls?: NbdServerTls): Promise<void> {
     const { settings, listening, log } = this.services;
     this.nbd.setTls(tls);
-    for (const { host, port } of settings.listen ?? []) {
-      const bound = await this.nbd.listen({ host, port }).catch((cause) => {
-        const message = `cannot listen on ${host} port ${port} (${errorMessage(cause)}); change --listen`;
-        throw new RetrolunError("LISTEN_FAILED", message, { cause });
+    for (const address of settings.listen ?? []) {
+      const bound = await this.nbd.listen(address).catch((cause) => {
+        throw listenFailed(address, "--listen", cause);
       });
       if ("port" in bound) listening.push(bound);
     }

@@ -23,6 +23,7 @@ import { SetCatalog } from "./sets/catalog.js";
 import { Coordinator } from "./sets/coordinator.js";
 import { withSetSnapshots } from "./sets/snapshots.js";
 import type { DaemonSettings } from "./settings.js";
+import type { TcpAddress } from "./tcp.js";
 import { Tenants } from "./tenants/tenants.js";
 import { Transfers } from "./transfer/transfers.js";
 import { Imports } from "./transport/imports.js";
@@ -34,7 +35,7 @@ import { Writers } from "./writers/writers.js";
 export class Services {
   readonly startedTime = Date.now();
   /** The TCP listeners, with the ports that they got. */
-  readonly listening: { host: string; port: number }[] = [];
+  readonly listening: TcpAddress[] = [];
   /** Changes that check before they commit take turns here. */
   readonly turns = new Turns();
   /** Aborted when the daemon begins to stop. Long tasks end on it. */

@@ -5,6 +5,7 @@ import { parseName, parseSize } from "../protocol/control/values.js";
 import { errorMessage, RetrolunError } from "../protocol/errors.js";
 import type { NbdServerTls } from "../protocol/nbd/index.js";
 import type { LogSettings } from "./log.js";
+import type { TcpAddress } from "./tcp.js";
 
 const NBD_PORT = 10809;
 
@@ -34,28 +35,28 @@ export interface RemoteSettings {
 export interface DaemonSettings {
   /** An absolute path. */
   readonly data: string;
-  readonly listen?: readonly { host: string; port: number }[];
+  readonly listen?: readonly TcpAddress[];
   /** Created if they are missing. */
   readonly luns?: readonly { name: string; size: number }[];
   readonly maxSize?: number;
   readonly cacheSize?: number;
   readonly tls?: TlsSettings;
   readonly remote?: RemoteSettings;
-  readonly metricsListen?: { host: string; port: number };
-  readonly consoleListen?: { host: string; port: number };
+  readonly metricsListen?: TcpAddress;
+  readonly consoleListen?: TcpAddress;
   /** Where importing daemons connect, with TLS. */
-  readonly controlListen?: { host: string; port: number };
+  readonly controlListen?: TcpAddress;
   readonly providers?: readonly { module: string; options?: unknown }[];
   readonly log?: LogSettings;
 }
 
-export function parseListenWithPort(text: string): { host: string; port: number } {
+export function parseListenWithPort(text: string): TcpAddress {
   if (/:\d+$/.test(text.trim())) return parseListen(text);
   throw invalid(`${quote(text)} names no port; write it like 127.0.0.1:8080`);
 }
 
 /** `HOST:PORT`, `[IPV6]:PORT`, or a host alone for NBD's own port. */
-export function parseListen(text: string): { host: string; port: number } {
+export function parseListen(text: string): TcpAddress {
   const [, bracketed, plain, port = NBD_PORT] =
     /^(?:\[(.+)\]|([\w.-]+))(?::(\d{1,5}))?$/.exec(text.trim()) ?? [];
   const host = bracketed ?? plain;

@@ -47,7 +47,7 @@ async function remoteOptions({ url, ...given }: RemoteSettings): Promise<RemoteO
 }
 
 /** A key that is text counts without the white space around it, however an editor has saved the file. */
-export async function readKey(path: string): Promise<Buffer> {
+async function readKey(path: string): Promise<Buffer> {
   const refuse = (why: string): RetrolunError =>
     new RetrolunError(
       "INVALID_KEY",

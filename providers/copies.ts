@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
 import { RetrolunError } from "../protocol/errors.js";
-import type { CopyId, LunInformation, Provider, TargetLun } from "./provider.js";
+import type { CopyId, LunInformation, Progress, Provider, TargetLun } from "./provider.js";
 
 /** LUN information that is the same whenever the product and the `identity` are. */
 export function describeLun(
@@ -45,4 +45,11 @@ export async function checkUsable(provider: Provider, copies: readonly CopyId[])
     if (!target) throw copyNotFound(copy);
     if (target.problem) throw copyUnusable(target, target.problem);
   }
+}
+
+export const NO_PROGRESS: Progress = { doneBytes: 0, totalBytes: 0 };
+
+export function totalProgress(parts: readonly Progress[]): Progress {
+  const sum = (key: keyof Progress): number => parts.reduce((total, part) => total + part[key], 0);
+  return { doneBytes: sum("doneBytes"), totalBytes: sum("totalBytes") };
 }

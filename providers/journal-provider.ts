@@ -1,6 +1,6 @@
 import { RetrolunError } from "../protocol/errors.js";
 import { ignore, Turns } from "../protocol/tasks.js";
-import { checkUsable, copyNotFound, describeLun, setNotUnderWay } from "./copies.js";
+import { checkUsable, copyNotFound, describeLun, NO_PROGRESS, setNotUnderWay } from "./copies.js";
 import type { Change, Point, SnapshotInfo, Store } from "./journal/index.js";
 import type {
   Completion,
@@ -77,7 +77,7 @@ export class JournalProvider implements Provider {
   }
 
   progress(): Progress {
-    return { doneBytes: 0, totalBytes: 0 };
+    return NO_PROGRESS;
   }
 
   async endPrepare(setId: string): Promise<void> {

@@ -4,6 +4,7 @@ import { RetrolunError } from "../../protocol/errors.js";
 import type { NbdPeer } from "../../protocol/nbd/index.js";
 import type { Change, Store } from "../../providers/journal/index.js";
 import { Table } from "../table.js";
+import { formatAddress } from "../tcp.js";
 
 /** The built-in host: clients of the Unix socket. */
 export const LOCAL = "local";
@@ -14,9 +15,8 @@ export interface Host {
   readonly certName?: string;
 }
 
-export function describePeer({ address, port }: NbdPeer): string {
-  if (address === undefined) return LOCAL;
-  return `${address.includes(":") ? `[${address}]` : address}:${port}`;
+export function describePeer({ address, port = 0 }: NbdPeer): string {
+  return address === undefined ? LOCAL : formatAddress({ host: address, port });
 }
 
 export class Hosts {

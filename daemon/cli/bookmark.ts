@@ -11,7 +11,7 @@ function renderAdded({ target, seq, attributes }: Result<"bookmark.add">): strin
   return `Bookmarked ${target} at record ${seq}: ${formatAttributes(attributes)}`;
 }
 
-function renderList({ bookmarks }: Result<"bookmark.list">): string[] {
+function renderBookmarks({ bookmarks }: Result<"bookmark.list">): string[] {
   return table(
     bookmarks,
     {
@@ -85,7 +85,7 @@ export function addBookmarkCommands(program: Command): void {
           list.bookmarks.push(...page.bookmarks);
           list.next = page.next;
         } while (list.next !== undefined && list.bookmarks.length < limit);
-        show(command, list, renderList);
+        show(command, list, renderBookmarks);
       });
     });
 

@@ -4,7 +4,7 @@ import { formatAttributes, parsePairs } from "../../protocol/control/points.js";
 import { callAndShow, define, repeated } from "./command.js";
 import { localTime, table } from "./output.js";
 
-function renderList({ dependencies }: Result<"dependency.list">): string[] {
+function renderDependencies({ dependencies }: Result<"dependency.list">): string[] {
   return table(
     dependencies,
     {
@@ -53,7 +53,7 @@ export function addDependencyCommands(program: Command): void {
     );
 
   define(dependency, "list", "List dependencies", "dependency list").action((_, command) =>
-    callAndShow(command, "dependency.list", {}, renderList),
+    callAndShow(command, "dependency.list", {}, renderDependencies),
   );
 
   define(dependency, "delete <name>", "Forget a dependency", "dependency delete docs").action(

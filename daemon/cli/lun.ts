@@ -67,7 +67,7 @@ function renderLun(lun: Lun): string[] {
   });
 }
 
-function renderList({ luns }: Result<"lun.list">): string[] {
+function renderLuns({ luns }: Result<"lun.list">): string[] {
   return table(
     luns,
     {
@@ -120,7 +120,7 @@ export function addLunCommands(program: Command): void {
   });
 
   define(lun, "list", "List LUNs, also deleted ones that are still kept", "lun list").action((_, command) =>
-    callAndShow(command, "lun.list", {}, renderList),
+    callAndShow(command, "lun.list", {}, renderLuns),
   );
 
   define(lun, "show <name>", "Show one LUN", "lun show db").action((name, _, command) =>

@@ -1,5 +1,5 @@
 import { visible } from "../../protocol/control/text.js";
-import { isoTime, localOffsetMs } from "../../protocol/control/time.js";
+import { wallClock } from "../../protocol/control/time.js";
 
 type Cell = string | number | undefined;
 
@@ -36,10 +36,7 @@ export function fields(values: Record<string, Cell>): string[] {
 
 /** Local time to the second, which a point takes back as it is. */
 export function localTime(time: string | number): string {
-  const instant = new Date(time).getTime();
-  return isoTime(instant + localOffsetMs(instant))
-    .slice(0, 19)
-    .replace("T", " ");
+  return wallClock(new Date(time).getTime()).slice(0, 19);
 }
 
 /** The labels whose condition holds. */

@@ -21,7 +21,7 @@ async function operate<T>(
   return withRepository(location, (repository) => watching((watch) => task(repository, watched(watch))));
 }
 
-function renderList({ backups, unreadable }: { backups: Backup[]; unreadable: string[] }): string[] {
+function renderBackups({ backups, unreadable }: { backups: Backup[]; unreadable: string[] }): string[] {
   const rows = table(
     backups.flatMap(({ id, members }) => members.map((member) => ({ id, ...member }))),
     {
@@ -59,7 +59,7 @@ function renderPrune({ removed, kept, freedBytes, warnings }: PruneResult, dryRu
 export function addRepositoryCommands(backup: Command): void {
   define(backup, "list <repository>", "List the backups, oldest first", "backup list /mnt/backups").action(
     async (location, _, command) =>
-      show(command, await withRepository(location, (each) => each.list()), renderList),
+      show(command, await withRepository(location, (each) => each.list()), renderBackups),
   );
 
   define(

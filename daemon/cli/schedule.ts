@@ -3,7 +3,7 @@ import type { Result } from "../../protocol/control/index.js";
 import { callAndShow, define, wholeNumber } from "./command.js";
 import { table } from "./output.js";
 
-function renderList({ schedules }: Result<"schedule.list">): string[] {
+function renderSchedules({ schedules }: Result<"schedule.list">): string[] {
   return table(
     schedules,
     {
@@ -29,11 +29,11 @@ export function addScheduleCommands(program: Command): void {
     .option("--daily <count>", "daily ones", wholeNumber)
     .option("--weekly <count>", "weekly ones", wholeNumber)
     .action((names, options, command) =>
-      callAndShow(command, "schedule.set", { names, ...options }, renderList),
+      callAndShow(command, "schedule.set", { names, ...options }, renderSchedules),
     );
 
   define(schedule, "list", "List schedules", "schedule list").action((_, command) =>
-    callAndShow(command, "schedule.list", {}, renderList),
+    callAndShow(command, "schedule.list", {}, renderSchedules),
   );
 
   define(schedule, "delete <name>", "End a schedule; its snapshots stay", "schedule delete db").action(

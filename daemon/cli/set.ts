@@ -29,7 +29,7 @@ function renderSet(set: SnapshotSet): string[] {
   });
 }
 
-function renderList({ sets }: Result<"set.list">): string[] {
+function renderSets({ sets }: Result<"set.list">): string[] {
   return table(
     sets,
     {
@@ -86,7 +86,7 @@ export function addSetCommands(program: Command): void {
   const set = define(program, "set", "Follow snapshot sets and their transport", "set list");
 
   define(set, "list", "List sets: finished, under way and lately failed", "set list").action((_, command) =>
-    callAndShow(command, "set.list", {}, renderList),
+    callAndShow(command, "set.list", {}, renderSets),
   );
 
   define(set, "status <id>", "Show one set", "set status ID").action((setId, _, command) =>

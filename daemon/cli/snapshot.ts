@@ -7,7 +7,7 @@ import { localTime, table } from "./output.js";
 import { createWithDocument } from "./set.js";
 import { refreshSpace, spaceAge } from "./status.js";
 
-function renderList({ snapshots }: Result<"snapshot.list">): string[] {
+function renderSnapshots({ snapshots }: Result<"snapshot.list">): string[] {
   const known = (bytes?: number): string | undefined => (bytes === undefined ? undefined : formatSize(bytes));
   return table(
     snapshots,
@@ -67,7 +67,7 @@ export function addSnapshotCommands(program: Command): void {
       withClient(command, async (client) => {
         const isFresh = await refreshSpace(client);
         show(command, await client.call("snapshot.list", { name }), (list) => [
-          ...renderList(list),
+          ...renderSnapshots(list),
           ...(isFresh ? [] : [spaceAge(list.measuredTime)]),
         ]);
       }),

@@ -5,7 +5,7 @@ import { describeMarks } from "./access.js";
 import { callAndShow, confirm, define, pointArgument } from "./command.js";
 import { localTime, table } from "./output.js";
 
-function renderList({ virtuals }: Result<"virtual.list">): string[] {
+function renderVirtuals({ virtuals }: Result<"virtual.list">): string[] {
   return table(
     virtuals,
     {
@@ -31,11 +31,11 @@ export function addVirtualCommands(program: Command): void {
   );
 
   define(virtual, "create <names...>", "Create virtual LUs", "virtual create restore0 restore1").action(
-    (names, _, command) => callAndShow(command, "virtual.create", { names }, renderList),
+    (names, _, command) => callAndShow(command, "virtual.create", { names }, renderVirtuals),
   );
 
   define(virtual, "list", "List virtual LUs and their images", "virtual list").action((_, command) =>
-    callAndShow(command, "virtual.list", {}, renderList),
+    callAndShow(command, "virtual.list", {}, renderVirtuals),
   );
 
   define(

@@ -27,7 +27,7 @@ function renderVolume(volume: Volume): string[] {
   });
 }
 
-function renderList({ volumes }: Result<"volume.list">): string[] {
+function renderVolumes({ volumes }: Result<"volume.list">): string[] {
   return table(
     volumes,
     {
@@ -79,7 +79,7 @@ export function addVolumeCommands(program: Command): void {
   );
 
   define(volume, "list", "List volumes, also imported ones", "volume list").action((_, command) =>
-    callAndShow(command, "volume.list", {}, renderList),
+    callAndShow(command, "volume.list", {}, renderVolumes),
   );
 
   define(volume, "show <name>", "Show one volume", "volume show data").action((name, _, command) =>

@@ -9,7 +9,7 @@ function describeMeans({ means }: Result<"writer.add">): string | undefined {
   return means?.kind === "postgres" ? means.connection : means?.path;
 }
 
-function renderList({ writers }: Result<"writer.list">): string[] {
+function renderWriters({ writers }: Result<"writer.list">): string[] {
   return table(
     writers,
     {
@@ -58,7 +58,7 @@ export function addWriterCommands(program: Command): void {
     );
 
   define(writer, "list", "List writers in the order of freezing", "writer list").action((_, command) =>
-    callAndShow(command, "writer.list", {}, renderList),
+    callAndShow(command, "writer.list", {}, renderWriters),
   );
 
   define(writer, "delete <name>", "Forget a writer", "writer delete app").action((name, _, command) =>

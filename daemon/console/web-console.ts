@@ -2,12 +2,11 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { rm, writeFile } from "node:fs/promises";
 import { createServer, type Server } from "node:http";
-import { type AddressInfo, isIPv6 } from "node:net";
 import { join } from "node:path";
 import { invalid, quote } from "../../protocol/control/text.js";
-import { errorMessage, RetrolunError } from "../../protocol/errors.js";
 import type { Part } from "../part.js";
 import type { Services } from "../services.js";
+import { formatAddress, listenOn } from "../tcp.js";
 import { isLoopback } from "./guards.js";
 import { Requests } from "./requests.js";
 
@@ -49,13 +48,10 @@ export class WebConsole implements Part {
     );
     server.maxConnections = MAX_CONNECTIONS;
     server.timeout = SILENCE_TIMEOUT_MS;
-    await once(server.listen({ host, port }), "listening").catch((cause) => {
-      const message = `cannot listen on ${host} port ${port} (${errorMessage(cause)}); change --console-listen`;
-      throw new RetrolunError("LISTEN_FAILED", message, { cause });
-    });
+    const bound = await listenOn(server, { host, port }, "--console-listen");
     this.server = server.on("error", (error) => log.error(`the console failed: ${error.message}`));
 
-    const origin = `http://${isIPv6(host) ? `[${host}]` : host}:${(server.address() as AddressInfo).port}`;
+    const origin = `http://${formatAddress(bound)}`;
     // A browser sends a fragment to no server, not even in Referer.
     await writeFile(this.linkPath, `${origin}/#token=${token}\n`, { mode: 0o600, flag: "wx" });
     log.info(`the console is on ${origin}; open the link in ${this.linkPath}`);

@@ -10,7 +10,7 @@ export function describeBookmark({ lun, seq, time, attributes, pinned }: Bookmar
   return { target: lun, seq, time: isoTime(time), attributes, pinned };
 }
 
-async function add(
+async function commitBookmark(
   store: Store,
   bookmark: { lun: string; attributes: Attributes; pinned: boolean },
   ...others: Change[]
@@ -24,7 +24,7 @@ async function add(
 export const bookmarkHandlers: Handlers<typeof bookmarkMethods> = {
   "bookmark.add"({ target, attributes, pin }, services) {
     journalLun(services, target);
-    return add(services.store, { lun: target, attributes, pinned: pin });
+    return commitBookmark(services.store, { lun: target, attributes, pinned: pin });
   },
 
   async "bookmark.version"({ target, path, attributes, pin }, services) {
@@ -34,7 +34,7 @@ export const bookmarkHandlers: Handlers<typeof bookmarkMethods> = {
     journalLun(services, target);
     const { version, change } = await services.versions.next(services.namespace.get(target), path);
     const all = { path, version: String(version), ...attributes };
-    return add(services.store, { lun: target, attributes: all, pinned: pin }, change);
+    return commitBookmark(services.store, { lun: target, attributes: all, pinned: pin }, change);
   },
 
   async "bookmark.list"({ target, attributes, next, limit }, services) {

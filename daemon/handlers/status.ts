@@ -9,6 +9,7 @@ import type { RemoteStatus, SpaceReport } from "../../providers/journal/index.js
 import type { Handlers } from "../control/context.js";
 import { withoutImagePrefix } from "../restore/virtual-lus.js";
 import type { DaemonSettings } from "../settings.js";
+import { reachableAt } from "../tcp.js";
 import { VERSION } from "../version.js";
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
@@ -85,10 +86,7 @@ export const statusHandlers: Handlers<typeof statusMethods> = {
     const tls = tlsMode(settings) !== "off";
     return {
       uri: formatNbdUri({ path: socketPath(settings.data, "nbd"), exportName }),
-      tcp: listening.map(({ host, port }) => {
-        const isEverywhere = host === "0.0.0.0" || host === "::";
-        return formatNbdUri({ host: isEverywhere ? hostname() : host, port, exportName, tls });
-      }),
+      tcp: listening.map((address) => formatNbdUri({ ...reachableAt(address, hostname()), exportName, tls })),
     };
   },
 };

@@ -33,7 +33,7 @@ function describeContainer(
 }
 
 /** Allowed hosts and limits hold for open connections too. */
-async function change(services: Services, changes: Change[]): Promise<void> {
+async function commitAndEnforce(services: Services, changes: Change[]): Promise<void> {
   await services.store.commit(changes);
   await services.leases.enforce();
 }
@@ -45,7 +45,7 @@ async function setContainer(
 ): Promise<Result<"container.set">> {
   for (const host of hosts ?? []) services.hosts.require(host);
   const container = { ...before, ...given, ...(hosts !== undefined && { hosts: hosts ?? undefined }) };
-  await change(services, [services.tenants.containers.put(name, container)]);
+  await commitAndEnforce(services, [services.tenants.containers.put(name, container)]);
   return describeContainer(services, name);
 }
 
@@ -80,7 +80,7 @@ export const tenantHandlers: Handlers<typeof tenantMethods> = {
     const { tenants } = services;
     const targets = luns.map((lun) => services.luns.get(lun));
     tenants.requireRoom(new Map(luns.map((lun) => [lun, tenants.sizeOf(lun)])), name);
-    await change(
+    await commitAndEnforce(
       services,
       targets.map((target) => tenants.memberships.put(target, name)),
     );
@@ -96,7 +96,7 @@ export const tenantHandlers: Handlers<typeof tenantMethods> = {
         "LUN_NOT_FOUND",
         `container "${name}" has no LUN "${stranger}"; see "retrolun container list"`,
       );
-    await change(
+    await commitAndEnforce(
       services,
       luns.map((lun) => tenants.memberships.remove(namespace.get(lun))),
     );
@@ -107,13 +107,15 @@ export const tenantHandlers: Handlers<typeof tenantMethods> = {
     const { tenants, namespace } = services;
     if (Object.keys(given).length === 0) throw invalid("nothing to set; give --iops or --bandwidth");
     const target = namespace.get(name);
-    await change(services, [tenants.ownLimits.put(target, { ...tenants.limitsOf(target), ...given })]);
+    await commitAndEnforce(services, [
+      tenants.ownLimits.put(target, { ...tenants.limitsOf(target), ...given }),
+    ]);
     return { name, ...tenants.limitsOf(target) };
   },
 
   async "limit.delete"({ name }, services) {
     const target = services.namespace.get(name);
-    await change(services, [services.tenants.ownLimits.remove(target)]);
+    await commitAndEnforce(services, [services.tenants.ownLimits.remove(target)]);
     return { name, ...services.tenants.limitsOf(target) };
   },
 

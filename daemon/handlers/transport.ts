@@ -14,7 +14,10 @@ import { documentOf } from "../transport/document.js";
 import { importSet } from "../transport/import-set.js";
 import { locate, takeBack } from "../transport/origin.js";
 
-async function readDocument(path: string | undefined, text: string | undefined): Promise<ComponentsDocument> {
+async function givenDocument(
+  path: string | undefined,
+  text: string | undefined,
+): Promise<ComponentsDocument> {
   if (text !== undefined && path === undefined) return parseComponents(Buffer.from(text));
   if (text !== undefined || !path || !isAbsolute(path))
     throw invalid("give either a document or its absolute path");
@@ -36,7 +39,7 @@ export const transportHandlers: Handlers<typeof transportMethods> = {
   },
 
   import: async ({ path, document, from, timeout }, services) =>
-    importSet(services, await readDocument(path, document), { from, waitMs: timeout }),
+    importSet(services, await givenDocument(path, document), { from, waitMs: timeout }),
 
   async "set.release"({ setId, force }, services) {
     const removed = services.imports.namesIn(setId);

@@ -6,7 +6,7 @@ import { RetrolunError } from "../../protocol/errors.js";
 import { readPartitions } from "../../protocol/images/partitions/index.js";
 import type { Handlers } from "../control/context.js";
 import type { Services } from "../services.js";
-import { type Layout, sizeOf, spell } from "../volumes/layout.js";
+import { formatExtent, type Layout, sizeOf } from "../volumes/layout.js";
 
 function describeVolume(services: Services, name: string): Result<"volume.show"> {
   const { volumes, imports, namespace, marks, masks, leases } = services;
@@ -36,14 +36,17 @@ function describeVolume(services: Services, name: string): Result<"volume.show">
   };
 }
 
-async function create({ store, volumes }: Services, layouts: ReadonlyMap<string, Layout>): Promise<void> {
+async function createVolumes(
+  { store, volumes }: Services,
+  layouts: ReadonlyMap<string, Layout>,
+): Promise<void> {
   if (layouts.size > 0) await store.commit(volumes.create(layouts));
   volumes.applyMarks();
 }
 
 export const volumeHandlers: Handlers<typeof volumeMethods> = {
   async "volume.create"({ name, extents, stripe }, services) {
-    await create(services, new Map([[name, { extents, stripeBytes: stripe }]]));
+    await createVolumes(services, new Map([[name, { extents, stripeBytes: stripe }]]));
     return describeVolume(services, name);
   },
 
@@ -56,17 +59,17 @@ export const volumeHandlers: Handlers<typeof volumeMethods> = {
       throw new RetrolunError("NO_PARTITION_TABLE", message);
     }
     const known = new Map(
-      volumes.on(lun).map((name) => [volumes.layoutOf(name).extents.map(spell).join(), name]),
+      volumes.on(lun).map((name) => [volumes.layoutOf(name).extents.map(formatExtent).join(), name]),
     );
     const added = new Map<string, Layout>();
     const found = table.partitions.map(({ number, offsetBytes, lengthBytes }) => {
       const extent = { lun, offsetBytes, lengthBytes };
-      const existing = known.get(spell(extent));
+      const existing = known.get(formatExtent(extent));
       const name = existing ?? parseName(`${lun}-part${number}`);
       if (!existing) added.set(name, { extents: [extent] });
       return { name, partition: number, created: !existing };
     });
-    await create(services, added);
+    await createVolumes(services, added);
     const described = found.map((each) => ({ ...describeVolume(services, each.name), ...each }));
     return { scheme: table.scheme, volumes: described, warnings: [...table.warnings] };
   },

@@ -1,10 +1,9 @@
-import { once } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
-import { type AddressInfo, isIPv6 } from "node:net";
 import { prometheusContentType } from "prom-client";
-import { errorMessage, RetrolunError } from "../../protocol/errors.js";
+import { errorMessage } from "../../protocol/errors.js";
 import { ignore } from "../../protocol/tasks.js";
 import type { Services } from "../services.js";
+import { formatAddress, listenOn, type TcpAddress } from "../tcp.js";
 import { renderMetrics } from "./metrics.js";
 
 const MAX_CONNECTIONS = 32;
@@ -25,14 +24,11 @@ export class MetricsServer {
     this.server.timeout = TIMEOUT_MS;
   }
 
-  async listen({ host, port }: { host: string; port: number }): Promise<void> {
+  async listen(address: TcpAddress): Promise<void> {
     const { log } = this.services;
-    await once(this.server.listen({ host, port }), "listening").catch((cause) => {
-      const message = `cannot listen on ${host} port ${port} (${errorMessage(cause)}); change --metrics-listen`;
-      throw new RetrolunError("LISTEN_FAILED", message, { cause });
-    });
+    const bound = await listenOn(this.server, address, "--metrics-listen");
     this.server.on("error", (error) => log.error(`the metrics listener failed: ${error.message}`));
-    this.url = `http://${isIPv6(host) ? `[${host}]` : host}:${(this.server.address() as AddressInfo).port}/metrics`;
+    this.url = `http://${formatAddress(bound)}/metrics`;
     log.info(`metrics are at ${this.url}`);
   }
 

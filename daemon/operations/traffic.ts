@@ -18,7 +18,7 @@ function noCounts(): NbdCounters {
   return { reads: 0, writes: 0, flushes: 0, bytesRead: 0, bytesWritten: 0, errors: 0, latency };
 }
 
-function add(sum: NbdCounters, more: NbdCounters): NbdCounters {
+function addCounts(sum: NbdCounters, more: NbdCounters): NbdCounters {
   for (const key of TOTALS) sum[key] += more[key];
   for (const operation of OPERATIONS) {
     const [into, from] = [sum.latency[operation], more.latency[operation]];
@@ -44,8 +44,8 @@ export class Traffic {
     );
     for (const [connection, name] of this.open) {
       if (connected.has(connection)) continue;
-      add(this.closedByName.get(name)!, connection.counters);
-      add(this.allClosed, connection.counters);
+      addCounts(this.closedByName.get(name)!, connection.counters);
+      addCounts(this.allClosed, connection.counters);
       this.open.delete(connection);
     }
     for (const [connection, name] of connected) {
@@ -58,18 +58,21 @@ export class Traffic {
     this.forgetDeleted();
     const rows = new Map<string, ExportTraffic>();
     for (const [name, closed] of this.closedByName)
-      rows.set(name, { name, connections: 0, ...add(noCounts(), closed) });
+      rows.set(name, { name, connections: 0, ...addCounts(noCounts(), closed) });
     for (const [{ counters }, name] of this.open) {
       const row = rows.get(name)!;
       row.connections++;
-      add(row, counters);
+      addCounts(row, counters);
     }
     return [...rows.values()];
   }
 
   /** Deleted exports included. */
   total(): NbdCounters {
-    return [this.allClosed, ...[...this.open.keys()].map(({ counters }) => counters)].reduce(add, noCounts());
+    return [this.allClosed, ...[...this.open.keys()].map(({ counters }) => counters)].reduce(
+      addCounts,
+      noCounts(),
+    );
   }
 
   private rowFor(name: string): string {

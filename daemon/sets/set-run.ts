@@ -4,12 +4,13 @@ import type { SetPhase } from "../../protocol/control/methods/set.js";
 import { formatDuration } from "../../protocol/control/values.js";
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
 import { ignore, unlessAborted } from "../../protocol/tasks.js";
+import { totalProgress } from "../../providers/copies.js";
 import type { Moment } from "../../providers/journal/index.js";
 import type { Progress, Provider } from "../../providers/provider.js";
+import { withDeadline } from "../deadline.js";
 import type { Services } from "../services.js";
 import { Freeze } from "../writers/freeze.js";
 import type { LunCopy, SetRecord } from "./catalog.js";
-import { withDeadline } from "./deadline.js";
 import { copyAccess, SetPlan, subjectOf } from "./plan.js";
 
 /**
@@ -67,9 +68,7 @@ export class SetRun {
   }
 
   progress(): Progress {
-    const parts = [...this.plan.providers].map((provider) => provider.progress(this.id));
-    const sum = (key: keyof Progress): number => parts.reduce((total, part) => total + part[key], 0);
-    return { doneBytes: sum("doneBytes"), totalBytes: sum("totalBytes") };
+    return totalProgress([...this.plan.providers].map((provider) => provider.progress(this.id)));
   }
 
   commit(): Promise<void> {

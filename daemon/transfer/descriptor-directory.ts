@@ -2,9 +2,8 @@ import { randomBytes } from "node:crypto";
 import { link, readdir, readFile, readlink, rename, rm, stat, symlink, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { z } from "zod";
-import { makeDirectory } from "../../protocol/directories.js";
+import { makeDirectory, syncDirectory } from "../../protocol/directories.js";
 import { errorCode, RetrolunError } from "../../protocol/errors.js";
-import { systemDisk } from "../../providers/disk/system-disk.js";
 import type { Layer } from "./layers.js";
 
 const VERSION = 1;
@@ -91,11 +90,11 @@ export class DescriptorDirectory {
         : create());
     }
     if (descriptors.length > 0) await symlink(`${descriptors.at(-1)!.id}.json`, join(folder, "top.json"));
-    await systemDisk.syncDirectory(folder);
+    await syncDirectory(folder);
     await symlink(generation, `${folder}.link`);
     await rename(`${folder}.link`, join(this.path, CURRENT));
     this.written = files;
-    await systemDisk.syncDirectory(this.path);
+    await syncDirectory(this.path);
   }
 
   async remove(): Promise<void> {

@@ -4,17 +4,14 @@ import { formatComponents, type VolumeDescription } from "../../protocol/images/
 import { formatNbdUri } from "../../protocol/nbd/index.js";
 import type { Services } from "../services.js";
 import { fullName, type LunCopy, type Member, type SetRecord } from "../sets/catalog.js";
+import { formatAddress, reachableAt } from "../tcp.js";
 
 const MAX_ADDRESSES = 16;
 
-function reachable(listenHost: string, ownName: string): string {
-  return listenHost === "0.0.0.0" || listenHost === "::" ? ownName : listenHost;
-}
-
 /** `ownName` stands in for listeners on all interfaces. */
 export function addressesOf({ listening }: Services, exportName: string, ownName = hostname()): string[] {
-  const uris = listening.map(({ host, port }) =>
-    formatNbdUri({ host: reachable(host, ownName), port, exportName, tls: true }),
+  const uris = listening.map((address) =>
+    formatNbdUri({ ...reachableAt(address, ownName), exportName, tls: true }),
   );
   return [...new Set(uris)].slice(0, MAX_ADDRESSES);
 }
@@ -48,10 +45,8 @@ function describeMember(services: Services, member: Member, copies: readonly Lun
 export function documentOf(services: Services, set: SetRecord): string {
   const { sets, transportListener } = services;
   const copies = sets.copies(set.id);
-  const controlAddresses = [transportListener.address ?? []].flat().map(({ host, port }) => {
-    const name = reachable(host, hostname());
-    return `${name.includes(":") ? `[${name}]` : name}:${port}`;
-  });
+  const { address } = transportListener;
+  const controlAddresses = address ? [formatAddress(reachableAt(address, hostname()))] : [];
   return formatComponents({
     setId: set.id,
     createdAt: isoTime(set.time),

@@ -1,8 +1,7 @@
-import { once } from "node:events";
-import type { AddressInfo, Socket } from "node:net";
+import type { Socket } from "node:net";
 import { createServer, type Server, type TLSSocket } from "node:tls";
 import { invalid } from "../../protocol/control/text.js";
-import { errorMessage, RetrolunError } from "../../protocol/errors.js";
+import { RetrolunError } from "../../protocol/errors.js";
 import type { NbdPeer, NbdServerTls } from "../../protocol/nbd/index.js";
 import { certificateNames } from "../../protocol/nbd/server/tls.js";
 import { describePeer } from "../access/hosts.js";
@@ -10,6 +9,7 @@ import type { ControlServer } from "../control/server.js";
 import { limitedWarnings } from "../log.js";
 import type { Services } from "../services.js";
 import { setNotFound } from "../sets/coordinator.js";
+import { listenOn, type TcpAddress } from "../tcp.js";
 
 /** Far below the control server's own limit, so that the network cannot crowd out local users. */
 const MAX_CONNECTIONS = 64;
@@ -19,7 +19,7 @@ const ALLOWED_METHODS = ["transport.locate", "transport.release"];
 
 /** The control socket for other daemons: a certificate may locate and release the sets made for it, no more. */
 export class TransportListener {
-  address: { host: string; port: number } | undefined;
+  address: TcpAddress | undefined;
   private server: Server | undefined;
   private readonly sockets = new Set<Socket>();
 
@@ -52,13 +52,8 @@ export class TransportListener {
       );
       socket.destroy();
     });
-    const { host, port } = settings.controlListen;
-    await once(server.listen({ host, port }), "listening").catch((cause) => {
-      const message = `cannot listen on ${host} port ${port} (${errorMessage(cause)}); change --control-listen`;
-      throw new RetrolunError("LISTEN_FAILED", message, { cause });
-    });
+    this.address = await listenOn(server, settings.controlListen, "--control-listen");
     server.on("error", (error) => log.error(`the control listener failed: ${error.message}`));
-    this.address = { host, port: (server.address() as AddressInfo).port };
   }
 
   /** For new connections. */

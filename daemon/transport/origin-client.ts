@@ -5,8 +5,8 @@ import { quote } from "../../protocol/control/text.js";
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
 import type { NbdClientTls } from "../../protocol/nbd/index.js";
 import { unlessAborted } from "../../protocol/tasks.js";
+import { withDeadline } from "../deadline.js";
 import type { Services } from "../services.js";
-import { withDeadline } from "../sets/deadline.js";
 import { loadTls, parseListenWithPort } from "../settings.js";
 
 const CALL_MS = 30_000;

@@ -1,10 +1,10 @@
 import type { Result } from "../../protocol/control/methods/index.js";
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
 import { unlessAborted } from "../../protocol/tasks.js";
+import { withDeadline } from "../deadline.js";
 import type { Services } from "../services.js";
 import { fullName, type LunCopy } from "../sets/catalog.js";
 import { setNotFound } from "../sets/coordinator.js";
-import { withDeadline } from "../sets/deadline.js";
 import { copyAccess, subjectOf } from "../sets/plan.js";
 import { addressesOf } from "./document.js";
 

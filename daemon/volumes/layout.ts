@@ -29,7 +29,7 @@ export function overlap(one: LunExtent, other: LunExtent): boolean {
   return one.lun === other.lun && one.offsetBytes < endOf(other) && other.offsetBytes < endOf(one);
 }
 
-export function spell({ lun, offsetBytes, lengthBytes }: LunExtent): string {
+export function formatExtent({ lun, offsetBytes, lengthBytes }: LunExtent): string {
   return `${lun}:${offsetBytes}:${lengthBytes}`;
 }
 
@@ -37,13 +37,14 @@ export function checkLayout(layout: Layout, lunBytes: (lun: string) => number): 
   const { extents, stripeBytes } = layout;
   for (const [index, extent] of extents.entries()) {
     const sizeBytes = lunBytes(extent.lun);
-    if (extent.lengthBytes === 0) throw invalid(`extent ${spell(extent)} is empty; give it a length`);
+    if (extent.lengthBytes === 0) throw invalid(`extent ${formatExtent(extent)} is empty; give it a length`);
     if (endOf(extent) > sizeBytes)
       throw invalid(
-        `extent ${spell(extent)} ends outside its LUN, which has ${sizeBytes} bytes; make it fit`,
+        `extent ${formatExtent(extent)} ends outside its LUN, which has ${sizeBytes} bytes; make it fit`,
       );
     const other = extents.slice(0, index).find((earlier) => overlap(earlier, extent));
-    if (other) throw invalid(`extents ${spell(other)} and ${spell(extent)} overlap; use each byte once`);
+    if (other)
+      throw invalid(`extents ${formatExtent(other)} and ${formatExtent(extent)} overlap; use each byte once`);
     if (
       stripeBytes &&
       (extent.lengthBytes !== extents[0]!.lengthBytes || extent.lengthBytes % stripeBytes !== 0)

@@ -1,9 +1,9 @@
 import type { Attributes } from "../../protocol/control/points.js";
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
 import type { WriterDescription } from "../../protocol/images/components/index.js";
+import { withDeadline } from "../deadline.js";
 import type { Services } from "../services.js";
 import { fullName, type Member } from "../sets/catalog.js";
-import { withDeadline } from "../sets/deadline.js";
 import { type Participant, THAW_MS } from "./writers.js";
 
 /** The writers of one set, taken through prepare, freeze and thaw. */

@@ -56,6 +56,13 @@ export function localOffsetMs(time: number): number {
   return -new Date(time).getTimezoneOffset() * MINUTE_MS;
 }
 
+/** Like `2026-12-20 10:00:00.000`, in the local zone. */
+export function wallClock(time: number): string {
+  return isoTime(time + localOffsetMs(time))
+    .replace("T", " ")
+    .replace("Z", "");
+}
+
 /** `wall` is what the local clock shows, counted as if it were UTC. */
 function fromLocal(wall: number, text: string): number {
   const offsets = new Set([localOffsetMs(wall - DAY_MS), localOffsetMs(wall + DAY_MS)]);

@@ -1,6 +1,6 @@
 import { RetrolunError } from "../../protocol/errors.js";
 import { settle } from "../../protocol/tasks.js";
-import { checkUsable, describeLun, setNotUnderWay } from "../copies.js";
+import { checkUsable, describeLun, setNotUnderWay, totalProgress } from "../copies.js";
 import type {
   Completion,
   CopyId,
@@ -50,11 +50,7 @@ abstract class AttachedProvider implements Provider {
   }
 
   progress(setId: string): Progress {
-    const parts = [...(this.sets.get(setId) ?? [])].map((lun) => this.maker(lun).progress(setId));
-    return {
-      doneBytes: parts.reduce((sum, part) => sum + part.doneBytes, 0),
-      totalBytes: parts.reduce((sum, part) => sum + part.totalBytes, 0),
-    };
+    return totalProgress([...(this.sets.get(setId) ?? [])].map((lun) => this.maker(lun).progress(setId)));
   }
 
   async endPrepare(setId: string): Promise<void> {

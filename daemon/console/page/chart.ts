@@ -1,5 +1,6 @@
 import type { Result } from "../../../protocol/control/methods/index.js";
-import { box, fill, h, wallClock } from "./dom.js";
+import { wallClock } from "../../../protocol/control/time.js";
+import { box, fill, h } from "./dom.js";
 import { bookmarkMoment, type Moment, snapshotMoment } from "./moment.js";
 import { fractionOf, type Range, ticks, timeAt } from "./range.js";
 

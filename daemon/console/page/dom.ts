@@ -1,4 +1,4 @@
-import { isoTime, localOffsetMs } from "../../../protocol/control/time.js";
+import { wallClock } from "../../../protocol/control/time.js";
 
 export type Child = Node | string | false | undefined;
 
@@ -58,13 +58,6 @@ export class Region {
     this.drawn = key;
     fill(this.element, ...draw());
   }
-}
-
-/** Like `2026-12-20 10:00:00.000`, in the browser's zone. */
-export function wallClock(time: number): string {
-  return isoTime(time + localOffsetMs(time))
-    .replace("T", " ")
-    .replace("Z", "");
 }
 
 export function timeElement(iso: string): HTMLElement {

@@ -41,7 +41,7 @@ export class LunPage {
     ]);
     this.lists.show([snapshots, lun.hosts], () => [
       snapshots.length > 0 && this.snapshotCard(snapshots),
-      hostCard(lun),
+      grantCard(lun),
     ]);
   }
 
@@ -72,7 +72,7 @@ function heading(lun: Lun): HTMLElement {
   return box("row", title, !lun.deleted && button("Marks…", () => mark(lun)));
 }
 
-function hostCard({ name, hosts }: Lun): HTMLElement {
+function grantCard({ name, hosts }: Lun): HTMLElement {
   const list = table(
     hosts,
     {

@@ -1,11 +1,11 @@
 import type { Result } from "../../../protocol/control/methods/index.js";
 import { formatAttributes } from "../../../protocol/control/points.js";
 import { visible } from "../../../protocol/control/text.js";
-import { isoTime, parseTime } from "../../../protocol/control/time.js";
+import { isoTime, parseTime, wallClock } from "../../../protocol/control/time.js";
 import { errorMessage } from "../../../protocol/errors.js";
 import { clone, copyUri, revert, takeSnapshot } from "./actions.js";
 import type { Lun } from "./api.js";
-import { box, button, fill, h, wallClock } from "./dom.js";
+import { box, button, fill, h } from "./dom.js";
 import { attempt } from "./feedback.js";
 import { FileBrowser } from "./files.js";
 

@@ -1,5 +1,4 @@
-import { localOffsetMs } from "../../../protocol/control/time.js";
-import { wallClock } from "./dom.js";
+import { localOffsetMs, wallClock } from "../../../protocol/control/time.js";
 
 const MIN_SPAN_MS = 1000;
 const MINUTE_MS = 60_000;

@@ -3,6 +3,8 @@ import { bookmark } from "./bookmark.js";
 import { lun, newLunSettings } from "./lun.js";
 import { bytes, count, distinct, force, method, name, point, seq, snapshotName, time } from "./schema.js";
 
+export const changedExtents = z.array(z.object({ offset: bytes, length: bytes, zero: z.boolean() }));
+
 export const historyMethods = {
   clone: method(
     "change",
@@ -40,7 +42,7 @@ export const historyMethods = {
       from: point.describe("The same point, spelled so that it does not move between pages"),
       to: point.describe("Likewise"),
       size: bytes.describe("The size at to"),
-      extents: z.array(z.object({ offset: bytes, length: bytes, zero: z.boolean() })),
+      extents: changedExtents,
       next: bytes.optional().describe("Present if there is another page"),
     },
   ),

@@ -2,7 +2,7 @@ import { z } from "zod";
 import { grant, marks } from "./access.js";
 import { bytes, count, duration, force, method, name, seq, size, time } from "./schema.js";
 
-const whenFull = z
+export const whenFull = z
   .enum(["shorten", "refuse"])
   .describe("When the store is nearly full: give up the oldest history, or refuse writes");
 

@@ -3,7 +3,7 @@ import { bytes, count, method, name, snapshotName, time } from "./schema.js";
 
 export const MAX_LISTED_NAMES = 1000;
 
-export const eventType = z
+const eventType = z
   .enum(["change", "connection", "refusal", "notice"])
   .describe("A call that changes something, a connection's start or end, a client's trouble, or the rest");
 

@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { attributeKey, attributes } from "./bookmark.js";
+import { whenFull } from "./lun.js";
 import { bytes, count, distinct, duration, method, name, size } from "./schema.js";
 
 const MIN_IOPS = 10;
@@ -29,7 +30,7 @@ const givenContainer = {
     .optional()
     .describe("The only hosts besides local that may open its LUNs; null for any"),
   keep: duration.optional().describe("The history window of a new LUN"),
-  whenFull: z.enum(["shorten", "refuse"]).optional().describe("For a new LUN"),
+  whenFull: whenFull.optional().describe("For a new LUN"),
   ...givenLimits,
 };
 const container = {
@@ -39,7 +40,7 @@ const container = {
   luns: z.array(name),
   hosts: z.array(name).optional().describe("Absent if any host is allowed"),
   keep: z.string().optional(),
-  whenFull: z.enum(["shorten", "refuse"]).optional(),
+  whenFull: whenFull.optional(),
   ...limits,
 };
 

@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { changedExtents } from "./history.js";
 import { lunSettings } from "./lun.js";
 import { bytes, count, distinct, force, method, name, point, seq, time } from "./schema.js";
 
@@ -54,7 +55,7 @@ export const transferMethods = {
     "Like diff, for two held points of the journal.",
     { from: held, to: held, next: bytes.default(0) },
     {
-      extents: z.array(z.object({ offset: bytes, length: bytes, zero: z.boolean() })),
+      extents: changedExtents,
       next: bytes.optional(),
     },
   ),

@@ -2,7 +2,7 @@ import { z } from "zod";
 import { grant, marks } from "./access.js";
 import { bytes, count, distinct, force, method, name, point, time } from "./schema.js";
 
-export const virtualLu = z.object({
+const virtualLu = z.object({
   name,
   image: z
     .object({ point, time: time.describe("The moment that it shows"), size: bytes, mappedTime: time })

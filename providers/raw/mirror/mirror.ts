@@ -1,6 +1,7 @@
 import { dirname } from "node:path";
 import { z } from "zod";
 import { errorMessage } from "../../../protocol/errors.js";
+import { NO_PROGRESS } from "../../copies.js";
 import type { Progress } from "../../provider.js";
 import { type CopyRecord, copyRecord, fileId, newFileId, type Original, problemOf } from "../copy-maker.js";
 import type { Images } from "../images.js";
@@ -91,7 +92,7 @@ export class Mirror {
     const { follower, path, copy, record } = this;
     const problem = copy ? copy.problem : (this.problem ?? follower?.failure?.message);
     const state = problem ? "failed" : copy ? "split" : follower?.isInSync ? "in sync" : "syncing";
-    const progress = follower?.progress ?? { doneBytes: 0, totalBytes: 0 };
+    const progress = follower?.progress ?? NO_PROGRESS;
     return { id: record.id, path, state, setId: copy?.setId, problem, ...progress };
   }
 

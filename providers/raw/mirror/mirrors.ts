@@ -3,7 +3,7 @@ import { z } from "zod";
 import type { Completion } from "../../../protocol/block-device.js";
 import { DeviceError, isOutOfSpace, RetrolunError } from "../../../protocol/errors.js";
 import { settle, Turns } from "../../../protocol/tasks.js";
-import { copyNotFound, setNotUnderWay } from "../../copies.js";
+import { copyNotFound, NO_PROGRESS, setNotUnderWay } from "../../copies.js";
 import type { Progress, TargetDevice } from "../../provider.js";
 import { CopyDevice } from "../copy-device.js";
 import type { CopyMaker, CopyRecord, Original } from "../copy-maker.js";
@@ -125,7 +125,7 @@ export class Mirrors implements CopyMaker {
   }
 
   progress(setId: string): Progress {
-    return this.mirrorOf(setId)?.follower?.progress ?? { doneBytes: 0, totalBytes: 0 };
+    return this.mirrorOf(setId)?.follower?.progress ?? NO_PROGRESS;
   }
 
   async ready(setId: string): Promise<void> {

@@ -1,6 +1,6 @@
 import { DeviceError, RetrolunError } from "../../../protocol/errors.js";
 import { settle, Turns } from "../../../protocol/tasks.js";
-import { copyNotFound, copyUnusable, setNotUnderWay } from "../../copies.js";
+import { copyNotFound, copyUnusable, NO_PROGRESS, setNotUnderWay } from "../../copies.js";
 import type { Progress, TargetDevice } from "../../provider.js";
 import { CopyDevice } from "../copy-device.js";
 import { type CopyMaker, type CopyRecord, type Original, problemOf } from "../copy-maker.js";
@@ -69,7 +69,7 @@ export class Snapshots implements CopyMaker {
   }
 
   progress(): Progress {
-    return { doneBytes: 0, totalBytes: 0 };
+    return NO_PROGRESS;
   }
 
   /** Flushing now leaves little for `finish`, during which applications are frozen. */
