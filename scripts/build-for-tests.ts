@@ -3,5 +3,7 @@ import { PROJECT_ROOT } from "./rigs/project.js";
 
 /** Vitest's global setup: tests that start the daemon must never meet a stale dist/. */
 export async function setup(): Promise<void> {
-  await execa("tsc", ["--noCheck", "--declaration", "false"], { cwd: PROJECT_ROOT, preferLocal: true });
+  const run = execa({ cwd: PROJECT_ROOT, preferLocal: true });
+  await run("tsc", ["--noCheck", "--declaration", "false"]);
+  await run("rolldown", ["--config"]);
 }

@@ -1,0 +1,12 @@
+import { defineConfig } from "rolldown";
+
+/**
+ * Joins the command line's modules, since loading a hundred files takes longer than most commands.
+ * The daemon stays out: a provider module must meet the same classes as the daemon that loads it.
+ */
+export default defineConfig({
+  input: "dist/daemon/cli/main.js",
+  platform: "node",
+  external: [/^[^./]/, "../serve.js"],
+  output: { dir: "dist/daemon/cli-bundle", cleanDir: true },
+});
