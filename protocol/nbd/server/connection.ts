@@ -14,6 +14,8 @@ const SEND_BYTES = 64 * 1024;
 /** With this much that the client has not taken, reading ahead would only cool in the cache. */
 const MAX_UNSENT_BYTES = 1280 * 1024;
 const MAX_STATUS_REQUESTS = 8;
+/** Transfers of this size keep every core busy with copying, so polling would only take time from them. */
+const BULK_BYTES = 128 * 1024;
 
 /** After this much work, the connection lets the event loop turn. Bytes stand in for work done in microtasks. */
 const SLICE_MS = 2;
@@ -57,6 +59,7 @@ export class Connection implements NbdConnection, Receiver {
   private advanceDue = false;
   /** Requests have had to wait, so the client may have given up on them. */
   private delayed = false;
+  private isBulk = false;
   private sliceMs = 0;
   private sliceBytes = 0;
 
@@ -203,6 +206,7 @@ export class Connection implements NbdConnection, Receiver {
       this.state = "closing";
       return 0;
     }
+    this.isBulk = request.lengthBytes >= BULK_BYTES;
     this.commands.start(request);
     return REQUEST_COST_BYTES + (request.payload?.length ?? 0);
   }
@@ -227,7 +231,7 @@ export class Connection implements NbdConnection, Receiver {
     // Changes often complete in a microtask. Their replies can then share a socket write with those of the reads.
     if (waitForChanges) queueMicrotask(this.advanceAfterMicrotasks);
     else output.flush();
-    this.setting.poller.rested();
+    if (!this.isBulk) this.setting.poller.rested();
     wire.setPaused(this.state === "open" && this.input.full);
     const idle = commands.underWay === 0 && !commands.reads.unfinished && output.unsentBytes === 0;
     if (this.state === "closing" && idle && this.endedAtMs === undefined) {
