@@ -30,10 +30,7 @@ export class Daemon {
     this.gate = new Gate(services, warn);
     this.nbd = new NbdServer({
       exports: this.gate,
-      onProblem: (peer, message) => {
-        // The gate has logged that refusal already, with its cause.
-        if (message !== "refused: no such export") warn(`client ${describePeer(peer)}: ${message}`);
-      },
+      onProblem: (peer, message) => warn(`client ${describePeer(peer)}: ${message}`),
     });
     this.control = new ControlServer(services);
   }

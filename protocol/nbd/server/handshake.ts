@@ -29,6 +29,7 @@ const KNOWN_OPTIONS = new Set<number>(Object.values(Option));
 const MAX_CONTEXTS = 16;
 const MAX_REPORTS = 8;
 const REPLIES_PER_WRITE = 256;
+const NO_SUCH_EXPORT = new OptionError(OptionReply.ERR_UNKNOWN, "no such export");
 
 /** The outcome of a handshake. Whoever receives it must close `target`. */
 export interface Agreement {
@@ -102,8 +103,9 @@ export class Handshake {
       error instanceof ProtocolError ? new OptionError(OptionReply.ERR_INVALID, error.message) : error;
     // EXPORT_NAME has no way to fail but disconnecting.
     if (option === Option.EXPORT_NAME || !(refusal instanceof OptionError)) throw error;
-    // Clients try options to learn what is supported.
-    if (refusal.replyType !== OptionReply.ERR_UNSUP) this.report(`refused: ${refusal.message}`);
+    // Clients try options to learn what is supported, and `exports.open` knows best why it gave nothing.
+    if (refusal.replyType !== OptionReply.ERR_UNSUP && refusal !== NO_SUCH_EXPORT)
+      this.report(`refused: ${refusal.message}`);
     await this.wire.write(optionReply(option, refusal.replyType, displayText(refusal.message)));
   }
 
@@ -226,7 +228,7 @@ export class Handshake {
 
   private async open(name: string): Promise<NbdExport> {
     const target = await this.ask(() => this.setting.exports.open(name, this.peer));
-    if (!target) throw new OptionError(OptionReply.ERR_UNKNOWN, "no such export");
+    if (!target) throw NO_SUCH_EXPORT;
     return target;
   }
 

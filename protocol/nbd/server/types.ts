@@ -95,6 +95,6 @@ export interface NbdServerOptions {
   limits?: Partial<NbdLimits>;
   /** How long to poll for a busy client's next request instead of sleeping. 0 saves the processor time. */
   pollMs?: number;
-  /** A client was refused or dropped, or a device failed. For the log. */
+  /** A client was refused, other than by `exports.open`, or dropped, or a device failed. For the log. */
   onProblem?(peer: NbdPeer, message: string): void;
 }
