@@ -4,7 +4,7 @@ import { basename, dirname, join, parse } from "node:path";
 import { type AtomicFileOptions, writeAllAtomically } from "../atomic-file.js";
 import { type CopyProgress, type CopyRanges, type CopySource, type CopyTarget, copy } from "../copy.js";
 import { RetrolunError } from "../errors.js";
-import { FileDevice } from "../file-device.js";
+import { writeFully } from "../file-device.js";
 import { clusterRanges } from "./cluster-ranges.js";
 import { type ExportFormat, exportFormatOf } from "./format.js";
 import { uniqueNames } from "./layer-names.js";
@@ -75,11 +75,12 @@ export async function exportChain(
     const { signal } = options;
     const onProgress = (progress: CopyProgress): void => options.onProgress?.(progress, index);
     if (format === "raw") {
-      return copy(device, await FileDevice.create(handle, device.sizeBytes), {
-        targetIsZero: true,
-        onProgress,
-        signal,
-      });
+      await handle.truncate(device.sizeBytes);
+      const file: CopyTarget = {
+        write: (offsetBytes, data) => writeFully(handle, offsetBytes, data),
+        zero: () => undefined,
+      };
+      return copy(device, file, { targetIsZero: true, onProgress, signal });
     }
     const writer = new WRITERS[format]({
       handle,

@@ -5,7 +5,7 @@ import { type FileHandle, open, realpath, stat } from "node:fs/promises";
 import { createServer } from "node:net";
 import { basename, dirname, join, sep } from "node:path";
 import { errorCode, errorMessage, RetrolunError } from "../../protocol/errors.js";
-import type { DiskFile } from "../disk/disk.js";
+import { blockDeviceSize } from "../../protocol/file-device.js";
 import { systemDisk } from "../disk/system-disk.js";
 import type { Image, Images } from "./images.js";
 import { deviceLabel, identityOf, isLocked, loopBacking, loopDeviceOver } from "./linux-devices.js";
@@ -53,17 +53,6 @@ async function lock(path: string, identity: string, undo: Undo[]): Promise<void>
   undo.push(() => new Promise((closed) => server.close(closed)));
 }
 
-/** `fstat` gives 0 for a block device, and Node has no `ioctl`: find the first byte that cannot be read. */
-async function deviceSize(file: DiskFile): Promise<number> {
-  let [low, high] = [0, 2 ** 52];
-  while (low < high) {
-    const middle = Math.floor((low + high) / 2);
-    if (await file.read(Buffer.alloc(1), middle)) low = middle + 1;
-    else high = middle;
-  }
-  return low;
-}
-
 /** Node has no `fallocate` either, so util-linux's program gets the descriptor. */
 async function punchHole(handle: FileHandle, offsetBytes: number, lengthBytes: number): Promise<boolean> {
   const range = ["--offset", `${offsetBytes}`, "--length", `${lengthBytes}`];
@@ -104,7 +93,7 @@ async function take(path: string, flags: number): Promise<Image> {
     return {
       kind: isFile ? "file" : "device",
       file,
-      sizeBytes: isFile ? Number(stats.size) : await deviceSize(file),
+      sizeBytes: isFile ? Number(stats.size) : await blockDeviceSize(file),
       label: isFile ? `${stats.ino}-${stats.birthtimeNs}` : await deviceLabel(stats),
       async stamp(): Promise<string | undefined> {
         const { size, mtimeNs } = await handle.stat({ bigint: true });

@@ -4,7 +4,7 @@ import { open } from "node:fs/promises";
 import { join } from "node:path";
 import { expect, onTestFinished } from "vitest";
 import { copy } from "../../../protocol/copy.js";
-import { FileDevice } from "../../../protocol/file-device.js";
+import { writeFully } from "../../../protocol/file-device.js";
 import { exportImage, openImage } from "../../../protocol/images/index.js";
 import { Random } from "../../support/random.js";
 import { scratchDirectory } from "../../support/scratch.js";
@@ -93,9 +93,14 @@ export class Workshop {
     this.write("lun.raw", "");
     for (const [index, layer] of layers.entries()) {
       const handle = await open(this.path("lun.raw"), "r+");
-      await handle.truncate(layer.sizeBytes).finally(() => handle.close());
-      const lun = await FileDevice.open(this.path("lun.raw"), { writable: true });
-      await copy(layer.device, lun, { ranges: layer.changes() }).finally(() => lun.close());
+      await handle.truncate(layer.sizeBytes);
+      const writtenBytes = layers[index - 1]?.sizeBytes ?? 0;
+      const lun = {
+        write: (offset, data) => writeFully(handle, offset, data),
+        zero: (offset, length) =>
+          writeFully(handle, offset, Buffer.alloc(Math.max(0, Math.min(length, writtenBytes - offset)))),
+      };
+      await copy(layer.device, lun, { ranges: layer.changes() }).finally(() => handle.close());
       await exportImage(layer.device, this.path("view.raw"));
       const expected = expectedFiles[index];
       for (const actual of ["lun.raw", "view.raw"]) this.img(`compare -f raw ${actual}`, expected);
