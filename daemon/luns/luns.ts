@@ -2,7 +2,6 @@ import { join } from "node:path";
 import type { BlockDevice, Completion } from "../../protocol/block-device.js";
 import { RetrolunError } from "../../protocol/errors.js";
 import { loadBuiltInProviders } from "../../providers/built-in.js";
-import { LunDevice } from "../../providers/journal/luns/lun-device.js";
 import { Attachments } from "../../providers/raw/index.js";
 import { importProvider, type ProviderRegistry } from "../../providers/registry.js";
 import type { Target } from "../exports/namespace.js";
@@ -60,13 +59,13 @@ export class Luns implements Part {
   valve(name: string): Valve {
     const { store } = this.services;
     const device = store.lun(name) ? store.device(name) : this.attachments.device(name);
-    const valve = this.valves.get(device) ?? new Valve(device, () => this.drained(name, device));
+    const valve = this.valves.get(device) ?? new Valve(device, () => this.drained(name));
     this.valves.set(device, valve);
     return valve;
   }
 
-  private drained(name: string, device: BlockDevice): Completion {
-    if (!(device instanceof LunDevice)) return this.attachments.get(name).device.drained();
-    return device.waiting.count > 0 ? device.waiting.settled() : undefined;
+  private drained(name: string): Completion {
+    const { store } = this.services;
+    return store.lun(name) ? store.drained(name) : this.attachments.get(name).device.drained();
   }
 }

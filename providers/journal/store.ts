@@ -1,4 +1,4 @@
-import type { BlockDevice } from "../../protocol/block-device.js";
+import type { BlockDevice, Completion } from "../../protocol/block-device.js";
 import { RetrolunError } from "../../protocol/errors.js";
 import type { Engine } from "./engine.js";
 import { storeClosed } from "./errors.js";
@@ -89,6 +89,11 @@ export class Store {
   /** The live LUN. All callers share one object. */
   device(name: string): BlockDevice {
     return this.engine.device(this.engine.state.live(name));
+  }
+
+  /** Completes when the changes that the live LUN has been given have taken effect. */
+  drained(name: string): Completion {
+    return this.engine.waitingChanges(this.engine.state.live(name));
   }
 
   /** Oldest first. */

@@ -16,7 +16,7 @@ export const RecordType = {
 
 export const ZeroFlag = { blockBefore: 1, blockAfter: 2, allocated: 4 } as const;
 
-export const RECORD_HEADER_BYTES = 48;
+const RECORD_HEADER_BYTES = 48;
 /** A 32 MiB write at any alignment. */
 export const MAX_RECORD_BLOCKS = 8193;
 

@@ -3,10 +3,10 @@ import type { LunSettings } from "../types.js";
 import { lunDeleted, lunNotFound, type State, snapshotNotFound } from "./state.js";
 import type { Source, Step } from "./steps.js";
 
-export const MAX_LUN_BYTES = 2 ** 50;
-export const MAX_LUNS = 20_000;
+const MAX_LUN_BYTES = 2 ** 50;
+const MAX_LUNS = 20_000;
 /** Snapshots and pinned bookmarks together. They are kept in memory. */
-export const MAX_HELD_POINTS = 250_000;
+const MAX_HELD_POINTS = 250_000;
 
 function limitExceeded(message: string): RetrolunError {
   return new RetrolunError("LIMIT_EXCEEDED", message);
