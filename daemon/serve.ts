@@ -6,6 +6,7 @@ import { createLogger } from "./log.js";
 import { serviceNotifier } from "./operations/readiness.js";
 import { reloadCertificates } from "./operations/reload.js";
 import type { DaemonSettings } from "./settings.js";
+import { requireOwnStore } from "./store-owner.js";
 
 /** A change of workload makes V8 discard optimized code, and by default it takes seconds to come back. */
 function optimizeSooner(): void {
@@ -20,6 +21,7 @@ export async function serve(
   stop: Promise<string>,
 ): Promise<void> {
   const settings = await readSettings(flags, configPath);
+  await requireOwnStore(settings.data, flags.data !== undefined);
   const log = createLogger(settings.log ?? {}, process.stderr);
   const notify = serviceNotifier(log);
   const starting = Daemon.start(settings, log);

@@ -31,16 +31,16 @@ export function addCheckCommand(program: Command): void {
     .option("--remote <url>", "the store's bucket, if part of it is only there")
     .option("--key-file <file>", "the bucket's key")
     .action(async ({ salvage, config, remote, keyFile }, command) => {
-      if (salvage) await confirm(command, "Cut the store back to what is intact, if it cannot open?");
-      const [{ readSettings }, { storeOptions }, { checkStore }] = await Promise.all([
+      const [{ readSettings }, { storeOptions }, { requireOwnStore }, { checkStore }] = await Promise.all([
         import("../config.js"),
         import("../store-options.js"),
+        import("../store-owner.js"),
         import("../../providers/journal/index.js"),
       ]);
-      const settings = await readSettings(
-        { data: globalOptions(command).data, remote: { url: remote, keyFile } },
-        config,
-      );
+      const { data } = globalOptions(command);
+      const settings = await readSettings({ data, remote: { url: remote, keyFile } }, config);
+      await requireOwnStore(settings.data, data !== undefined);
+      if (salvage) await confirm(command, "Cut the store back to what is intact, if it cannot open?");
       const found = await checkStore(await storeOptions(settings), { salvage });
       const faultCount = found.evidencePath ? 0 : found.faults.length;
       const count = faultCount + found.damage.length + found.problems.length;

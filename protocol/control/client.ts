@@ -114,7 +114,7 @@ function unreachable(directory: string, cause: unknown): RetrolunError {
   }
   const message =
     code === "ENOENT" || code === "ECONNREFUSED"
-      ? `no daemon is running in ${directory}; start one with "retrolun serve --data ${shellWord(directory)}", or name another with --data`
+      ? `no daemon is running in ${directory}; start one with "retrolun serve --data ${shellWord(directory)}" or, if it is the service, "systemctl start retrolun", or name another with --data`
       : `cannot reach a daemon in ${directory} (${errorMessage(cause)}); check --data`;
   return new RetrolunError("DAEMON_NOT_RUNNING", message, { cause });
 }

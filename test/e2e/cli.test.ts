@@ -35,7 +35,7 @@ describe("the retrolun command", () => {
     await fails(1, /another retrolun/, "serve");
     expect(await daemon.json("status")).toMatchObject({ luns: 1 });
     expect(await daemon.stop()).toMatchObject({ code: 0 });
-    await fails(1, /no daemon is running/, "status");
+    await fails(1, /no daemon is running.*retrolun serve.*systemctl start retrolun/, "status");
     await fails(2, /not a size/, "lun", "create", "x", "big");
   });
 

@@ -1,5 +1,10 @@
+import { chownSync, readdirSync } from "node:fs";
+import { join } from "node:path";
+import { execa } from "execa";
 import { describe, expect, test } from "vitest";
 import { startDaemon } from "../support/daemon.js";
+import { scratchDirectory } from "../support/scratch.js";
+import { NOBODY, notRoot } from "../support/users.js";
 import { readBytes, withClient } from "./clients.js";
 
 describe("the daemon's process", () => {
@@ -30,4 +35,30 @@ describe("the daemon's process", () => {
       expect(await readBytes(daemon.uri("db"), 5000, data.length)).toEqual(data);
     },
   );
+});
+
+describe.skipIf(notRoot())("root", () => {
+  test("is kept out of another user's store, and told how to run the command", async () => {
+    const daemon = await startDaemon(["--lun", "db:1M"]);
+    await daemon.stop();
+    const { directory } = daemon;
+    await execa("chown", ["-R", `${NOBODY}`, directory]);
+    for (const command of ["check --salvage", "serve"]) {
+      const { exitCode, stderr } = await daemon.tryCli(...command.split(" "));
+      expect(stderr).toContain("belongs to the user nobody");
+      expect(stderr).toContain(`run: runuser -u nobody -- retrolun ${command} --data ${directory}`);
+      expect(exitCode).toBe(1);
+    }
+    expect((await execa("find", [directory, "-uid", "0"])).stdout).toBe("");
+
+    await execa("chown", ["-R", "0", join(directory, "store")]);
+    await daemon.cli("check");
+  });
+
+  test("makes no store in another user's directory, even if that user has no name", async () => {
+    const directory = scratchDirectory();
+    chownSync(directory, 54_321, 54_321);
+    await expect(startDaemon([], { directory })).rejects.toThrow(/the user 54321.*sudo -u '#54321' retrolun/);
+    expect(readdirSync(directory)).toEqual([]);
+  });
 });
