@@ -1,4 +1,5 @@
 import { chmod, lstat, readdir, stat, unlink } from "node:fs/promises";
+import { dirname } from "node:path";
 import { errorCode, errorMessage, RetrolunError } from "../protocol/errors.js";
 import { systemDisk } from "../providers/disk/system-disk.js";
 
@@ -19,6 +20,16 @@ export async function prepareDirectory(path: string): Promise<void> {
  * Call this only with the store's lock held: that is what makes an old socket a stale one.
  */
 export async function listenPrivately(path: string, listen: () => Promise<unknown>): Promise<void> {
+  try {
+    await bind(path, listen);
+  } catch (cause) {
+    if (!["EACCES", "EPERM", "EROFS"].includes(errorCode(cause) ?? "")) throw cause;
+    const message = `cannot create the socket ${path}, because this user may not write to ${dirname(path)}; check its owner and permissions`;
+    throw new RetrolunError("DATA_DIRECTORY", message, { cause });
+  }
+}
+
+async function bind(path: string, listen: () => Promise<unknown>): Promise<void> {
   const old = await lstat(path).catch((error) => {
     if (errorCode(error) !== "ENOENT") throw error;
   });

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { setMaxListeners } from "node:events";
 import type { BackupRepository, MemberSelector } from "../../protocol/backup/index.js";
 import type { Result } from "../../protocol/control/methods/index.js";
-import { DeviceError, RetrolunError } from "../../protocol/errors.js";
+import { DeviceError, errorCode, RetrolunError } from "../../protocol/errors.js";
 import { unlessAborted } from "../../protocol/tasks.js";
 import type { ExportKind, Target } from "../exports/namespace.js";
 import { withoutPast } from "../exports/namespace.js";
@@ -22,6 +22,13 @@ type Served = Result<"backup.serve">;
 interface OpenRepository {
   readonly opening: Promise<BackupRepository>;
   readonly closing: AbortController;
+}
+
+/** The user who asks can usually read the repository, so a bare EACCES would be a riddle. */
+function explained(location: string, cause: unknown): unknown {
+  if (errorCode(cause) !== "EACCES") return cause;
+  const message = `the daemon (user id ${process.geteuid?.()}) may not read the repository "${location}", which is private to the user who wrote it; make the backups as the daemon's user, in a directory that it can reach`;
+  return new RetrolunError("PERMISSION_DENIED", message, { cause });
 }
 
 /** Backups as read-only exports. A repository is first touched when a client asks, so it cannot hold up a start. */
@@ -49,7 +56,9 @@ export class ServedBackups implements ExportKind {
     const abandon = (): void => cut.abort(new DeviceError("ESHUTDOWN", "the connection was cut"));
     return withoutPast({ name, id: `backup/${row.id}`, noun: "served backup", abandon }, async () => {
       setMaxListeners(0, cut.signal);
-      const opening = this.repository(row.repository).then((repository) => repository.openMember(row));
+      const opening = this.repository(row.repository)
+        .then((repository) => repository.openMember(row))
+        .catch((error) => Promise.reject(explained(row.repository, error)));
       const device = new AbandonableDevice(await unlessAborted(opening, cut.signal), cut.signal);
       return { device, writable: false, description: `${row.member} in backup ${row.backup}` };
     });
@@ -77,6 +86,8 @@ export class ServedBackups implements ExportKind {
         return store.commit([this.table.put(name, { ...served, id: randomUUID() })]);
       });
       return served;
+    } catch (error) {
+      throw explained(location, error);
     } finally {
       this.closeIfUnused(location);
     }

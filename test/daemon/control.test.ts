@@ -1,13 +1,16 @@
-import { statSync, writeFileSync } from "node:fs";
-import { connect } from "node:net";
+import { once } from "node:events";
+import { chmodSync, statSync, writeFileSync } from "node:fs";
+import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { describe, expect, it } from "vitest";
 import { z } from "zod";
 import { mergeSettings, readConfig } from "../../daemon/config.js";
+import { listenPrivately } from "../../daemon/data-directory.js";
 import { ControlClient } from "../../protocol/control/index.js";
 import { methods } from "../../protocol/control/methods/index.js";
 import { scratchDirectory } from "../support/scratch.js";
+import { withoutRoot } from "../support/users.js";
 import { Rig, refused } from "./rig.js";
 
 const request = (id: number | undefined, method: string, params?: unknown) =>
@@ -117,6 +120,17 @@ describe("the control socket", () => {
       });
     }
   });
+});
+
+it("says why it cannot create a socket", async () => {
+  const directory = scratchDirectory();
+  const path = join(directory, "nbd.sock");
+  chmodSync(directory, 0o555);
+  await refused(
+    withoutRoot(() => listenPrivately(path, () => once(createServer().listen(path), "listening"))),
+    "DATA_DIRECTORY",
+    /cannot create the socket .*nbd.sock, because this user may not write to/,
+  );
 });
 
 it("refuses a store whose settings are in a newer format", async () => {

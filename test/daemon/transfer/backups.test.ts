@@ -1,7 +1,8 @@
 import { randomBytes } from "node:crypto";
-import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { chmodSync, existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
+import { withoutRoot } from "../../support/users.js";
 import { BLOCK, fill, PATIENT, refused } from "../rig.js";
 import { desk, MIB, run } from "./commands.js";
 
@@ -168,6 +169,18 @@ describe("backups", () => {
     writeFileSync(path("file"), "");
     await fails(/file/, "backup", "create", "db", path("file"));
     await expect.poll(() => snapshots("db"), PATIENT).toEqual([]);
+  });
+
+  it("are not served from a repository that the daemon may not read, and it says so", async () => {
+    const { rig, repo, backUp } = await backupDesk();
+    await backUp();
+    chmodSync(repo, 0);
+    const serving = withoutRoot(() => rig.call("backup.serve", { name: "old", repository: repo }));
+    await refused(
+      serving.finally(() => chmodSync(repo, 0o700)),
+      "PERMISSION_DENIED",
+      /daemon \(user id \d+\) may not read the repository ".*repo"/,
+    );
   });
 
   it("are served read-only, with marks and masks, across a restart", async () => {
