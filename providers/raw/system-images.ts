@@ -9,6 +9,7 @@ import { blockDeviceSize } from "../../protocol/file-device.js";
 import { systemDisk } from "../disk/system-disk.js";
 import type { Image, Images } from "./images.js";
 import { deviceLabel, identityOf, isLocked, loopBacking, loopDeviceOver } from "./linux-devices.js";
+import { unitAdvice } from "./unit-advice.js";
 
 const IS_LINUX = process.platform === "linux";
 const claimedHere = new Set<string>();
@@ -33,10 +34,14 @@ function explained(path: string, error: unknown): Error {
     case "EADDRINUSE":
       return inUse(path, "another retrolun daemon has attached it; delete that LUN first");
     case "ENOENT":
-      return unusable(path, "no such file or directory; check the path");
+      return unusable(path, `no such file or directory; check the path${unitAdvice(path)}`);
     case "EACCES":
+    case "EPERM":
     case "EROFS":
-      return unusable(path, "the daemon may not write to it; check its owner and permissions");
+      return unusable(
+        path,
+        `the daemon may not write to it; check its owner and permissions${unitAdvice(path)}`,
+      );
     default:
       return unusable(path, errorMessage(error));
   }

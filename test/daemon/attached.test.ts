@@ -1,5 +1,7 @@
-import { readFileSync, renameSync, utimesSync } from "node:fs";
-import { expect, it } from "vitest";
+import { readFileSync, renameSync, utimesSync, writeFileSync } from "node:fs";
+import { expect, it, onTestFinished, vi } from "vitest";
+import { systemImages } from "../../providers/raw/system-images.js";
+import { withoutRoot } from "../support/users.js";
 import { BLOCK, PATIENT, Rig, refused } from "./rig.js";
 import { attach, beside, expectNoRemains, snapshotNames } from "./sets-rig.js";
 
@@ -72,4 +74,27 @@ it("reopens an offline LUN with its volumes' marks, and trusts its snapshots on 
   await refused(rig.connect("vm@a"), "NBD_NO_EXPORT", /another program/);
   await rig.call("lun.trust", { name: "vm" });
   expect(await rig.read("vm@a")).toBe(1);
+});
+
+it("names the unit's settings for a path that it cannot use, but only as a systemd service", async () => {
+  const rig = await Rig.start();
+  onTestFinished(() => void vi.unstubAllEnvs());
+  const fails = (path: string, message: RegExp) =>
+    refused(rig.call("lun.attach", { name: "vm", path }), "IMAGE_UNUSABLE", message);
+  vi.stubEnv("INVOCATION_ID", "1");
+  vi.stubEnv("SYSTEMD_EXEC_PID", `${process.ppid}`);
+  await fails("/srv/retrolun-absent/vm.img", /check the path$/);
+
+  vi.stubEnv("SYSTEMD_EXEC_PID", `${process.pid}`);
+  await fails("/srv/retrolun-absent/vm.img", /needs ReadWritePaths=\/srv\/retrolun-absent:/);
+  await fails("/home/retrolun-absent/vm.img", /ReadWritePaths=.* and ProtectHome=no/);
+  await fails("/dev/retrolun-absent", /PrivateDevices=no/);
+  await fails("/tmp/retrolun-absent/vm.img", /a \/tmp of its own/);
+  const path = beside(rig, "closed.img");
+  writeFileSync(path, "x", { mode: 0o400 });
+  await refused(
+    withoutRoot(() => systemImages.claim(path)),
+    "IMAGE_UNUSABLE",
+    /may not write.*ReadWritePaths=/,
+  );
 });
