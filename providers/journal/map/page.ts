@@ -34,8 +34,8 @@ export class Page {
   readonly bytes: Buffer = Buffer.allocUnsafeSlow(BLOCK_BYTES);
   readonly addresses: Float64Array = new Float64Array(this.bytes.buffer, 0, FANOUT);
   readonly checksums: Uint32Array = new Uint32Array(this.bytes.buffer, 8 * FANOUT, FANOUT);
-  /** The children whose entry is UNSAVED. */
-  unsaved: (Page | undefined)[] | undefined;
+  /** The children whose entry is UNSAVED. Scattered writes leave most pages with only one. */
+  unsaved: Map<number, Page> | undefined;
   address = UNSAVED;
   checksum = 0;
   /** Only the tree that is in this epoch may change the page. */
@@ -52,21 +52,21 @@ export class Page {
   }
 
   childRef(index: number): PageRef {
-    const page = this.unsaved?.[index];
+    const page = this.unsaved?.get(index);
     if (page) return { address: page.address, checksum: page.checksum, page };
     return { address: this.addresses[index]!, checksum: this.checksums[index]!, page: undefined };
   }
 
   adopt(index: number, child: Page): void {
-    this.unsaved ??= new Array(FANOUT).fill(undefined);
-    this.unsaved[index] = child;
+    this.unsaved ??= new Map();
+    this.unsaved.set(index, child);
     this.addresses[index] = UNSAVED;
   }
 
   setEntry(index: number, entry: number, checksum: number): void {
     this.addresses[index] = entry;
     this.checksums[index] = checksum;
-    if (this.unsaved) this.unsaved[index] = undefined;
+    this.unsaved?.delete(index);
   }
 }
 

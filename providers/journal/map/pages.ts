@@ -34,7 +34,7 @@ export class Pages {
   }
 
   child(parent: Page, index: number, pacer: Pacer): Page | Promise<Page> {
-    return parent.unsaved?.[index] ?? this.get(parent.addresses[index]!, parent.checksums[index]!, pacer);
+    return parent.unsaved?.get(index) ?? this.get(parent.addresses[index]!, parent.checksums[index]!, pacer);
   }
 
   leaf(root: Root, block: number, pacer: Pacer): Page | Promise<Page> {
@@ -56,7 +56,11 @@ export class Pages {
   copy(original: Page, epoch: number): Page {
     const page = new Page();
     page.bytes.set(original.bytes);
-    page.unsaved = original.unsaved?.slice();
+    for (const [index, child] of original.unsaved ?? []) {
+      // Otherwise, while writes never pause, each copy would hand its saved children on, and the whole map would stay.
+      if (child.address === UNSAVED) page.adopt(index, child);
+      else page.setEntry(index, child.address, child.checksum);
+    }
     page.epoch = epoch;
     this.unsavedCount++;
     // Most often nothing reads the old version again.
@@ -76,14 +80,12 @@ export class Pages {
   }
 
   private async saveSubtree(page: Page, slicer: Slicer): Promise<void> {
-    for (const child of page.unsaved ?? []) {
-      if (child?.address === UNSAVED) await this.saveSubtree(child, slicer);
-    }
+    // In order, so that a walk reads the journal forwards.
+    const children = [...(page.unsaved ?? [])].sort(([one], [other]) => one - other);
+    for (const [, child] of children) if (child.address === UNSAVED) await this.saveSubtree(child, slicer);
     // Maps share pages, so another save may have got here first.
     if (page.address !== UNSAVED) return;
-    page.unsaved?.forEach((child, index) => {
-      if (child) page.setEntry(index, child.address, child.checksum);
-    });
+    for (const [index, child] of children) page.setEntry(index, child.address, child.checksum);
     page.unsaved = undefined;
     const record = new LogRecord(RecordType.page, 0, 1);
     this.log.stamp(record);

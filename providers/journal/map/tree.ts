@@ -113,7 +113,7 @@ export class Tree {
   private ownedLeaf(block: number): Page {
     let page = this.root.page!;
     for (let height = this.root.height; height > 1; height--)
-      page = page.unsaved![entryIndex(block, height)]!;
+      page = page.unsaved!.get(entryIndex(block, height))!;
     return page;
   }
 
@@ -134,7 +134,7 @@ function fillPage(page: Page, height: number, startBlock: number, endBlock: numb
     const childStart = Math.max(0, startBlock - index * childBlocks);
     const childEnd = Math.min(childBlocks, endBlock - index * childBlocks);
     if (childEnd - childStart < childBlocks) {
-      const child = page.unsaved![index]!;
+      const child = page.unsaved!.get(index)!;
       displaced += fillPage(child, height - 1, childStart, childEnd, entry);
       if (!isFilledWith(child, entry)) continue;
     } else if (page.addresses[index]! > ALLOCATED_ZERO) {
