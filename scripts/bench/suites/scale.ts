@@ -8,7 +8,7 @@ import { elapsedMs, median, repeat } from "../statistics.js";
 
 /** Milliseconds for each item, by operation. */
 type Costs = Record<string, number>;
-type Load = (daemon: Daemon, count: number) => Promise<Costs>;
+type Load = (daemon: Daemon, count: number, bench: Bench) => Promise<Costs>;
 
 const CALLS_IN_FLIGHT = 16;
 /** Timings this short are noisy: a cost that grew with the count would show as about 10. */
@@ -40,7 +40,8 @@ async function measure(
   what: string,
 ): Promise<[Costs, Measurement[]]> {
   const daemon = await bench.startDaemon(["--lun", "db:1G"]);
-  const costs = await load(daemon, count);
+  const costs = await load(daemon, count, bench);
+  await bench.settle(daemon.service);
   costs.status = median(await repeat(201, () => elapsedMs(() => daemon.call("status"))));
   const peak = peakResidentBytes(daemon.service.pid) / MIB;
   const restarts = await repeat(bench.settings.rounds, async () => {
@@ -92,17 +93,17 @@ const snapshots: Load = async (daemon, count) => ({
   })),
 });
 
-const bookmarks: Load = async (daemon, count) => ({
-  "bookmark.add": await msPerCall(daemon, "bookmark.add", count, (index) => ({
+const bookmarks: Load = async (daemon, count, bench) => {
+  const adding = await msPerCall(daemon, "bookmark.add", count, (index) => ({
     target: "db",
     attributes: { path: `/file${index % 100}`, version: String(index) },
-  })),
-  "opening by bookmark": median(
-    await repeat(Math.min(count, 21), (index) =>
-      elapsedMs(async () => (await NbdClient.connect(daemon.uri(`db@bookmark:version=${index}`))).close()),
-    ),
-  ),
-});
+  }));
+  await bench.settle(daemon.service);
+  const openings = await repeat(Math.min(count, 101), (index) =>
+    elapsedMs(async () => (await NbdClient.connect(daemon.uri(`db@bookmark:version=${index}`))).close()),
+  );
+  return { "bookmark.add": adding, "opening by bookmark": median(openings) };
+};
 
 const connections: Load = async (daemon, count) => {
   const writesEach = 200;
