@@ -37,7 +37,8 @@ export interface CopyOptions {
   readonly signal?: AbortSignal;
 }
 
-const BATCH_BYTES = 2 * 2 ** 20;
+/** Each batch costs both processes a few wakeups. Larger ones are no faster. */
+const BATCH_BYTES = 4 * 2 ** 20;
 const BATCH_RANGES = 128;
 const BATCHES_IN_FLIGHT = 4;
 /** The longest `zero` or `extents` call: it fits NBD's 32-bit length. */
@@ -45,7 +46,7 @@ const SPAN_BYTES = 2 ** 30;
 const ZEROES = Buffer.alloc(BATCH_BYTES);
 
 /**
- * Copies to the same offsets of `target`, in 8 MiB of buffers. Reads run ahead and writes overlap, but
+ * Copies to the same offsets of `target`, in 16 MiB of buffers. Reads run ahead and writes overlap, but
  * the target is called in ascending order, so it may be a stream. Nothing is flushed, and nothing is
  * still under way once the promise settles.
  */

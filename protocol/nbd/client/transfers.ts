@@ -7,7 +7,7 @@ import { Exchange } from "./replies.js";
 import type { Session } from "./session.js";
 
 /** Servers allocate for the whole request, and larger ones are no faster. */
-const MAX_TRANSFER_BYTES = 2 * 2 ** 20;
+const MAX_TRANSFER_BYTES = 4 * 2 ** 20;
 /** Some servers treat the 32-bit length as signed. */
 const MAX_COMPACT_EFFECT_BYTES = 2 ** 30;
 const PARALLEL_PIECES = 8;
