@@ -18,7 +18,7 @@ export interface ObjectPage {
 export interface ObjectStorage {
   /** For messages. */
   readonly location: string;
-  /** The object appears whole or not at all. */
+  /** The object appears whole or not at all. After success the caller may reuse `content`. */
   put(key: string, content: Buffer): Promise<void>;
   /** Like `put`, but if the key exists, changes nothing and returns false. */
   putIfAbsent(key: string, content: Buffer): Promise<boolean>;

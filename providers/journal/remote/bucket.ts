@@ -5,7 +5,13 @@ import { listObjects, type ObjectStorage } from "../../../protocol/storage/objec
 import type { DiskFile } from "../../disk/disk.js";
 import type { CatalogFile } from "../catalog/catalog-file.js";
 import { type Segment, segmentName, sortable } from "../log/segment.js";
-import { type Encoding, encodeObject, frameCountOf, ObjectLayout } from "./object-format.js";
+import {
+  type Encoding,
+  encodeObject,
+  frameCountOf,
+  largestObjectBytes,
+  ObjectLayout,
+} from "./object-format.js";
 
 /** One published state of the store. The highest number is the current one. */
 export interface Manifest {
@@ -42,6 +48,9 @@ export class ObjectMissing extends DeviceError {
 
 /** The store's objects in a bucket. */
 export class Bucket {
+  /** Fresh memory costs a page fault for every 4 KiB. These go back to the system when uploads pause. */
+  private spareBuffers: WeakRef<Buffer>[] = [];
+
   constructor(
     readonly storage: ObjectStorage,
     private readonly encoding: Encoding,
@@ -52,7 +61,10 @@ export class Bucket {
       if ((await file.read(target, position)) < target.length)
         throw new DeviceError("EIO", `the file for ${key} is cut short`);
     };
-    await this.storage.put(key, await encodeObject(key, sizeBytes, read, this.encoding));
+    const buffer = this.takeBuffer(largestObjectBytes(sizeBytes));
+    await this.storage.put(key, await encodeObject(key, sizeBytes, read, this.encoding, buffer));
+    // Not after a failure, when a request may still be sending from it.
+    this.spareBuffers.push(new WeakRef(buffer));
   }
 
   async layout(key: string): Promise<ObjectLayout> {
@@ -138,6 +150,13 @@ export class Bucket {
       const message = `${this.storage.location} ignores conditional writes (If-None-Match), so it cannot keep out a second writer; use an endpoint that has them`;
       throw new RetrolunError("REMOTE_UNSUITABLE", message);
     }
+  }
+
+  private takeBuffer(lengthBytes: number): Buffer {
+    const spares = this.spareBuffers.flatMap((spare) => spare.deref() ?? []);
+    const buffer = spares.find(({ length }) => length >= lengthBytes) ?? Buffer.allocUnsafe(lengthBytes);
+    this.spareBuffers = spares.filter((spare) => spare !== buffer).map((spare) => new WeakRef(spare));
+    return buffer;
   }
 
   private async get(key: string, offsetBytes: number, lengthBytes: number): Promise<Buffer> {

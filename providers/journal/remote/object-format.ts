@@ -17,6 +17,7 @@ import { FORMAT_VERSION, refuseNewer } from "../file-header.js";
 import { blockChecksum } from "../log/checksum.js";
 
 export const FRAME_BYTES = 128 * 1024;
+const READ_BYTES = 8 * FRAME_BYTES;
 const MAGIC = "RLUN-OBJ";
 const FIXED_BYTES = 40;
 const ENTRY_BYTES = 8;
@@ -74,15 +75,20 @@ function nonceOf(index: number): Buffer {
   return nonce;
 }
 
+export function largestObjectBytes(sizeBytes: number): number {
+  return headerBytesFor(sizeBytes) + sizeBytes + TAG_BYTES * frameCountOf(sizeBytes);
+}
+
+/** The result is the start of `object`, whose earlier content does not matter. */
 export async function encodeObject(
   name: string,
   sizeBytes: number,
   read: (target: Buffer, position: number) => Promise<void>,
   { compress, key }: Encoding,
+  object: Buffer = Buffer.allocUnsafe(largestObjectBytes(sizeBytes)),
 ): Promise<Buffer> {
   const frameCount = frameCountOf(sizeBytes);
   let end = headerBytesFor(sizeBytes);
-  const object = Buffer.allocUnsafe(end + sizeBytes + TAG_BYTES * frameCount);
   const header = object.subarray(0, end).fill(0);
   header.write(MAGIC);
   header.writeUInt32LE(FORMAT_VERSION, 8);
@@ -90,10 +96,17 @@ export async function encodeObject(
   header.writeUIntLE(sizeBytes, 16, 6);
   randomBytes(16).copy(header, 24);
   const cipher = key && new Cipher(key, header, name);
+  let unread = object.subarray(0, 0);
   for (let index = 0; index < frameCount; index++) {
-    // Read into place, so that a frame which is stored as it is needs no copy.
-    const plain = object.subarray(end, end + Math.min(FRAME_BYTES, sizeBytes - index * FRAME_BYTES));
-    await read(plain, index * FRAME_BYTES);
+    if (unread.length === 0) {
+      // Read into place, so that frames stored as they are need no copy, or just so far on that tags overtake none.
+      const runBytes = Math.min(READ_BYTES, sizeBytes - index * FRAME_BYTES);
+      const start = end + (cipher ? TAG_BYTES * frameCountOf(runBytes) : 0);
+      unread = object.subarray(start, start + runBytes);
+      await read(unread, index * FRAME_BYTES);
+    }
+    const plain = unread.subarray(0, FRAME_BYTES);
+    unread = unread.subarray(FRAME_BYTES);
     if (plain.equals(ZERO_FRAME.subarray(0, plain.length))) continue;
     const deflated = compress
       ? await promisify(deflateRaw)(plain, { level: 1, chunkSize: FRAME_BYTES })
@@ -105,7 +118,8 @@ export async function encodeObject(
       FIXED_BYTES + ENTRY_BYTES * index,
     );
     header.writeUInt32LE(blockChecksum(stored), FIXED_BYTES + ENTRY_BYTES * index + 4);
-    end += stored === plain ? plain.length : stored.copy(object, end);
+    const isInPlace = stored === plain && plain.byteOffset === object.byteOffset + end;
+    end += isInPlace ? plain.length : stored.copy(object, end);
   }
   cipher?.tagOf(header).copy(header, header.length - TAG_BYTES - 4);
   header.writeUInt32LE(blockChecksum(header.subarray(0, -4)), header.length - 4);

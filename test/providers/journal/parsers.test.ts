@@ -54,7 +54,7 @@ it("a record reads back as written, and not with another salt, a flipped bit or 
 });
 
 it("an object reads back as written, and with any byte changed or cut off fails by name", async () => {
-  const sizes = fc.constantFrom(0, 1, FRAME_BYTES, 2 * FRAME_BYTES + 5);
+  const sizes = fc.constantFrom(0, 1, FRAME_BYTES, 2 * FRAME_BYTES + 5, 9 * FRAME_BYTES + 5);
   const property = fc.asyncProperty(
     sizes,
     fc.boolean(),
