@@ -57,9 +57,9 @@ label.check { display: flex; align-items: center; gap: 0.4rem; }
 table { width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th { color: var(--quiet); font-size: 0.82rem; font-weight: 500; text-align: left; white-space: nowrap; }
 th, td { padding: 0.4rem 1rem 0.4rem 0; }
-td { border-top: 1px solid var(--line); min-width: 4rem; }
+td { border-top: 1px solid var(--line); min-width: 4rem; vertical-align: baseline; }
 td:first-child { min-width: 9rem; }
-time { white-space: nowrap; }
+time, .word { white-space: nowrap; }
 
 .notice { position: sticky; top: 0.5rem; z-index: 1; padding: 0.6rem 1rem; background: var(--wash);
   border: 1px solid var(--accent); border-radius: 8px; }

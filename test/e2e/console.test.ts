@@ -211,6 +211,37 @@ describe.skipIf(missing("chromium"))("the console in Chromium", () => {
     expect(await rig.read("db")).toBe(1);
   });
 
+  it("breaks no name in the table of hosts", async () => {
+    const rig = await Rig.start({ consoleListen: { host: "127.0.0.1", port: 0 } });
+    const host = "web-frontend-production-01";
+    await rig.call("host.add", { name: host, address: "192.168.100.0/24", certName: "web-01.example.com" });
+    for (let index = 0; index < 12; index++) {
+      const name = `customer-database-${index}`;
+      await rig.call("lun.create", { name, size: "1M" });
+      await rig.call("unmask", { name, host });
+    }
+    const page = await open(rig);
+    const row = page.getByRole("region", { name: "Hosts" }).getByRole("row", { name: host });
+    for (const width of [1280, 800, 360]) {
+      await page.setViewportSize({ width, height: 800 });
+      const broken = await row.evaluate((element) => {
+        const found: string[] = [];
+        const texts = document.createTreeWalker(element, NodeFilter.SHOW_TEXT);
+        while (texts.nextNode()) {
+          for (const word of texts.currentNode.textContent.matchAll(/[^\s,]+/g)) {
+            const range = new Range();
+            range.setStart(texts.currentNode, word.index);
+            range.setEnd(texts.currentNode, word.index + word[0].length);
+            if (range.getClientRects().length > 1) found.push(word[0]);
+          }
+        }
+        return found;
+      });
+      expect(broken).toEqual([]);
+      expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(width);
+    }
+  });
+
   it("fits a narrow window, follows the colour scheme, and says when its token is no good", async () => {
     const page = await open(await rigWithHistory(), "db");
     await page.setViewportSize({ width: 360, height: 700 });

@@ -25,6 +25,16 @@ export function quiet(text: string): HTMLElement {
   return h("p", { className: "quiet" }, text);
 }
 
+/** Names with commas between them. A line breaks only there, however wide the table's other columns are. */
+export function words(names: readonly (string | undefined)[]): HTMLElement {
+  const texts = names.filter(Boolean).map((name, index, all) => (index < all.length - 1 ? `${name},` : name));
+  return h(
+    "span",
+    {},
+    ...texts.flatMap((text) => [h("span", { className: "word" }, text), " "]).slice(0, -1),
+  );
+}
+
 export function button(label: string, onclick: () => unknown, className = ""): HTMLButtonElement {
   return h("button", { type: "button", className, onclick }, label);
 }

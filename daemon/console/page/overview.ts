@@ -2,7 +2,7 @@ import type { Result } from "../../../protocol/control/methods/index.js";
 import { formatSize } from "../../../protocol/control/values.js";
 import { addHost, createLun, linkTo } from "./actions.js";
 import { call, type Lun } from "./api.js";
-import { box, button, type Child, card, h, quiet, Region, table, timeElement } from "./dom.js";
+import { box, button, type Child, card, h, quiet, Region, table, timeElement, words } from "./dom.js";
 import { attempt } from "./feedback.js";
 
 type Status = Result<"status">;
@@ -59,7 +59,7 @@ function lunCard(luns: Lun[]): HTMLElement {
     History: (lun) => (lun.oldest ? lun.keep : "none"),
     Snapshots: (lun) => String(lun.snapshots),
     Connections: (lun) => String(lun.connections),
-    "Unmasked to": (lun) => lun.hosts.map(({ host }) => host).join(", "),
+    "Unmasked to": (lun) => words(lun.hosts.map(({ host }) => host)),
   };
   const create = button("New LUN…", createLun, "primary");
   return card("LUNs", [create], table(luns, columns, "There are no LUNs yet."));
@@ -69,10 +69,10 @@ function hostCard(hosts: Result<"host.list">["hosts"]): HTMLElement {
   const list = table(
     hosts,
     {
-      Name: (host) => host.name,
-      Address: (host) => host.address,
-      Certificate: (host) => host.certName,
-      "May open": (host) => host.exports.join(", "),
+      Name: (host) => words([host.name]),
+      Address: (host) => words([host.address]),
+      Certificate: (host) => words([host.certName]),
+      "May open": (host) => words(host.exports),
     },
     "There are no hosts yet.",
   );
