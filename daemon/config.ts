@@ -5,7 +5,9 @@ import { parse, TomlError } from "smol-toml";
 import { z } from "zod";
 import { dataDirectory } from "../protocol/control/location.js";
 import { duration, explain, name, parsedBy, size, wording } from "../protocol/control/methods/schema.js";
+import { formatSize } from "../protocol/control/values.js";
 import { errorCode, errorMessage, RetrolunError } from "../protocol/errors.js";
+import { MIN_CACHE_BYTES, MIN_STORE_BYTES } from "../providers/journal/index.js";
 import { type DaemonSettings, parseListen, parseListenWithPort } from "./settings.js";
 import { decodeText } from "./text-file.js";
 
@@ -23,6 +25,12 @@ function anyCase<T extends string>(choices: z.ZodType<T, string>): z.ZodType<T> 
   return z.string().toLowerCase().pipe(choices);
 }
 
+/** The store has the same limits, but cannot say where a value came from. */
+function sizeFrom(minBytes: number): z.ZodType<number> {
+  const message = `it must be at least ${formatSize(minBytes)}; a bare number counts bytes, so write it like "500M"`;
+  return size.pipe(z.number().min(minBytes, message));
+}
+
 /** Relative paths count from `directory`. */
 function configSchema(directory: string): z.ZodType<Partial<DaemonSettings>> {
   const path = z
@@ -34,8 +42,8 @@ function configSchema(directory: string): z.ZodType<Partial<DaemonSettings>> {
     .strictObject({
       data: path,
       listen: z.preprocess((value) => (typeof value === "string" ? [value] : value), z.array(listen)),
-      "max-size": size,
-      "cache-size": size,
+      "max-size": sizeFrom(MIN_STORE_BYTES),
+      "cache-size": sizeFrom(MIN_CACHE_BYTES),
       luns: z.record(name, size),
       tls: z
         .strictObject({
@@ -52,7 +60,7 @@ function configSchema(directory: string): z.ZodType<Partial<DaemonSettings>> {
         .strictObject({
           url: z.string(),
           "read-only": z.boolean(),
-          "local-size": size,
+          "local-size": sizeFrom(MIN_STORE_BYTES),
           "upload-interval": duration,
           compress: z.boolean(),
           "key-file": path,

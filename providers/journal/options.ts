@@ -53,7 +53,7 @@ export interface Settings extends Required<Omit<StoreOptions, "tuning" | "remote
 }
 
 const DEFAULT_CACHE_BYTES = 64 * 1024 * 1024;
-const MIN_CACHE_BYTES = 64 * 1024;
+export const MIN_CACHE_BYTES = 64 * 1024;
 
 export function settingsOf(options: StoreOptions): Settings {
   const { directory, maxBytes = Infinity, cacheBytes = DEFAULT_CACHE_BYTES } = options;

@@ -178,6 +178,9 @@ describe("the configuration file", () => {
     ['[tls]\ncrt = "x"', /tls: unknown key "crt"/],
     ['[luns]\ndb = "big"', /luns.db: "big" is not a size/],
     ['listen = ["127.0.0.1:1", "10809"]', /listen\[1\]: "10809" is not an address/],
+    ["max-size = 500", /r.toml: .*max-size.*: it must be at least 32 MiB; a bare number counts bytes/],
+    ['cache-size = "1k"', /r.toml: .*cache-size.*: it must be at least 64 KiB/],
+    ["[remote]\nlocal-size = 100", /r.toml: remote.*local-size.*: it must be at least 32 MiB/],
     ["\nmax-size = 1G", /line 2, column/],
   ])("names the place of the mistake in %j", (content, message) =>
     refused(read(content), "INVALID_CONFIG", message),
