@@ -1,3 +1,4 @@
+import { X509Certificate } from "node:crypto";
 import { socketPath } from "../protocol/control/location.js";
 import { formatSize } from "../protocol/control/values.js";
 import { errorMessage, RetrolunError } from "../protocol/errors.js";
@@ -64,6 +65,7 @@ export class Daemon {
   setTls(tls: NbdServerTls): void {
     this.nbd.setTls(tls);
     this.services.transportListener.setTls(tls);
+    this.services.certificate = new X509Certificate(tls.cert);
   }
 
   /** Answers what is under way, and flushes. */
@@ -103,7 +105,7 @@ export class Daemon {
 
   private async listen(sockets: { nbd: string; control: string }, tls?: NbdServerTls): Promise<void> {
     const { settings, listening, log } = this.services;
-    this.nbd.setTls(tls);
+    if (tls) this.setTls(tls);
     for (const address of settings.listen ?? []) {
       const bound = await this.nbd.listen(address).catch((cause) => {
         throw listenFailed(address, "--listen", cause);

@@ -1,3 +1,4 @@
+import type { X509Certificate } from "node:crypto";
 import { Turns } from "../protocol/tasks.js";
 import type { Store } from "../providers/journal/index.js";
 import type { Attachments } from "../providers/raw/index.js";
@@ -36,6 +37,8 @@ export class Services {
   readonly startedTime = Date.now();
   /** The TCP listeners, with the ports that they got. */
   readonly listening: TcpAddress[] = [];
+  /** The one that the listeners show now, if TLS is on. */
+  certificate: X509Certificate | undefined;
   /** Changes that check before they commit take turns here. */
   readonly turns = new Turns();
   /** Aborted when the daemon begins to stop. Long tasks end on it. */

@@ -6,10 +6,10 @@ import { formatPoint, parsePoint } from "../../protocol/control/points.js";
 import { isoTime } from "../../protocol/control/time.js";
 import { formatNbdUri } from "../../protocol/nbd/index.js";
 import type { RemoteStatus, SpaceReport } from "../../providers/journal/index.js";
+import { certifiedAddress } from "../certified-address.js";
 import type { Handlers } from "../control/context.js";
 import { withoutImagePrefix } from "../restore/virtual-lus.js";
 import type { DaemonSettings } from "../settings.js";
-import { reachableAt } from "../tcp.js";
 import { VERSION } from "../version.js";
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
@@ -78,7 +78,7 @@ export const statusHandlers: Handlers<typeof statusMethods> = {
     return { ok: damage.length === 0 && report.problems.length === 0, ...report, damage };
   },
 
-  async uri({ point }, { store, namespace, settings, listening }) {
+  async uri({ point }, { store, namespace, settings, listening, certificate }) {
     const parsed = parsePoint(point, store.now());
     (await namespace.get(parsed.name).open(parsed.selector)).close?.();
     // A relative time is fixed here, so that all connections to the URI get the same bytes.
@@ -86,7 +86,9 @@ export const statusHandlers: Handlers<typeof statusMethods> = {
     const tls = tlsMode(settings) !== "off";
     return {
       uri: formatNbdUri({ path: socketPath(settings.data, "nbd"), exportName }),
-      tcp: listening.map((address) => formatNbdUri({ ...reachableAt(address, hostname()), exportName, tls })),
+      tcp: listening.map((address) =>
+        formatNbdUri({ ...certifiedAddress(address, hostname(), certificate), exportName, tls }),
+      ),
     };
   },
 };

@@ -3,6 +3,7 @@ import { copyFileSync, readdirSync, readFileSync, statSync, writeFileSync } from
 import { join } from "node:path";
 import { execa } from "execa";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { certifiedAddress } from "../../daemon/certified-address.js";
 import { createAuthority, issue } from "../../daemon/operations/certificates.js";
 import { reloadCertificates } from "../../daemon/operations/reload.js";
 import { runTool } from "../../daemon/operations/tools.js";
@@ -52,6 +53,31 @@ describe.skipIf(missing("openssl", "nbdinfo", "qemu-img", "nbd-client"))("certif
     expect(
       await runTool("nbd-client", [...files, "-tlshostname", "localhost", "-list", "127.0.0.1", `${port}`]),
     ).toMatch(/^db$/m);
+  });
+
+  test("give TCP URIs a name that clients will accept, also after a reload", async () => {
+    const { root, options, server } = await makeAll();
+    const rig = await serveWith(server);
+    const uris = async () => (await rig.call("uri", { point: "db" })).tcp;
+    expect(await uris()).toEqual([rig.tcp("db", true)]);
+    const renew = (...names) => issue("server", join(root, "server"), names, { ...options, renew: true });
+    await renew("localhost", "san.example.com", "10.0.0.1");
+    await reloadCertificates(rig.daemon);
+    expect(await uris()).toEqual([rig.tcp("db", true).replace("127.0.0.1", "localhost")]);
+
+    const hostFor = (host, ownName = "box") =>
+      certifiedAddress({ host, port: 1 }, ownName, new X509Certificate(readFileSync(server.cert))).host;
+    expect(["0.0.0.0", "10.0.0.1", "10.0.0.2"].map((host) => hostFor(host))).toEqual([
+      "san.example.com",
+      "10.0.0.1",
+      "san.example.com",
+    ]);
+    await renew("fd00::1", "10.0.0.1", "other");
+    expect([hostFor("0.0.0.0"), hostFor("0.0.0.0", "other"), hostFor("127.0.0.1")]).toEqual([
+      "10.0.0.1",
+      "other",
+      "127.0.0.1",
+    ]);
   });
 
   test("never replace a key, and are renewed with the one that is there", async () => {

@@ -82,7 +82,9 @@ export const statusMethods = {
     { point },
     {
       uri: z.string().describe("On the Unix socket"),
-      tcp: z.array(z.string()).describe("One for each listener"),
+      tcp: z
+        .array(z.string())
+        .describe("One for each listener; with TLS, by a name in the certificate if one fits"),
     },
   ),
 };
