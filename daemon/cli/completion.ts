@@ -6,19 +6,27 @@ import { define } from "./command.js";
 import { printLines } from "./output.js";
 
 const DAEMON_WAIT_MS = 2000;
+const SELECTORS = ["time:", "seq:", "bookmark:"];
+const POINT_PLACEHOLDER = /^(points?|from|to)$/;
 
 /** Each asks the program itself, so that a saved script stays right after an upgrade. With no answer, files are offered. */
 const SCRIPTS: Record<string, string> = {
   bash: `_retrolun() {
   local IFS=$'\\n'
   COMPREPLY=($(retrolun complete-line -- "\${COMP_LINE:0:COMP_POINT}" "$2" 2>/dev/null))
+  if [[ $COMPREPLY == *: ]]; then compopt -o nospace 2>/dev/null; fi
 }
 complete -o default -F _retrolun retrolun`,
   zsh: `#compdef retrolun
 _retrolun() {
-  local -a found
+  local -a found open
   found=(\${(f)"$(retrolun complete-line -- "\${words[1,CURRENT-1]} $PREFIX" 2>/dev/null)"})
-  if (( $#found )); then compadd -a found; else _files; fi
+  if (( ! $#found )); then _files; return; fi
+  open=(\${(M)found:#*:})
+  found=(\${found:#*:})
+  if (( $#open )); then compadd -a -S '' open; fi
+  if (( $#found )); then compadd -a found; fi
+  return 0
 }
 if [[ $funcstack[1] == _retrolun ]]; then _retrolun; else compdef _retrolun retrolun; fi`,
   fish: `function __retrolun_complete
@@ -49,7 +57,8 @@ function lineage(command: Command): Command[] {
 function kindsOf(placeholder: string, command: Command): Kind[] {
   const noun = command.parent?.name();
   if (placeholder === "host") return ["hosts"];
-  if (/^(points?|from|to|snapshots?|sources?)$/.test(placeholder)) return ["exports", "snapshots"];
+  if (POINT_PLACEHOLDER.test(placeholder) || /^(snapshots?|sources?)$/.test(placeholder))
+    return ["exports", "snapshots"];
   if (!/^(names?|targets?|luns?)$/.test(placeholder)) return [];
   if (noun === "host") return command.name() === "add" ? [] : ["hosts"];
   return command.parent?.parent ? ["exports"] : ["exports", "snapshots"];
@@ -91,6 +100,9 @@ export async function completions(program: Command, line: string): Promise<strin
     const placeholder = awaited ? (/<([^>.]*)/.exec(awaited.flags)?.[1] ?? "") : slot.name();
     found =
       slot.argChoices ?? (await askDaemon(data, partial, kindsOf(placeholder, command)).catch(() => []));
+    const lun = /^[^@]+@/.exec(partial)?.[0];
+    if (lun && POINT_PLACEHOLDER.test(placeholder))
+      found = [...found, ...SELECTORS.map((each) => lun + each)];
   }
   return [...new Set(found)].filter((word) => word.startsWith(partial));
 }

@@ -13,7 +13,7 @@ export function addServeCommand(program: Command): void {
     "serve --data /srv/retrolun --lun db:10G",
     "serve --listen 0.0.0.0:10809 --tls-cert server.pem --tls-key server.key --tls-ca ca.pem",
     "serve --remote s3://bucket/prefix --local-size 100G",
-    "serve --config /etc/retrolun.toml",
+    "serve --config /etc/retrolun/retrolun.toml",
   )
     .option("--listen <host:port>", "also serve NBD on TCP; may be repeated", repeated(parseListen))
     .option("--lun <name:size>", "create this LUN if it is missing; may be repeated", repeated(parseLun))

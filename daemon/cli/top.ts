@@ -5,6 +5,7 @@ import { counted, invalid } from "../../protocol/control/text.js";
 import { formatSize, parseDuration } from "../../protocol/control/values.js";
 import { checked, define, globalOptions, show, stopSignal, wholeNumber, withClient } from "./command.js";
 import { localTime, table } from "./output.js";
+import { onQuitKey } from "./quit-key.js";
 
 const INTERVAL_MS = { min: 100, max: 3_600_000 };
 const CLEAR_SCREEN = "\x1b[H\x1b[J";
@@ -99,7 +100,11 @@ export function addTopCommand(program: Command): void {
     "top --interval 10s --count 1 --json",
   )
     .option("--interval <duration>", "between reports (default: 1s)", checked(parseInterval))
-    .option("--count <number>", "how many reports (default: one, but no end on a terminal)", wholeNumber)
+    .option(
+      "--count <number>",
+      "how many reports (default: one, but on a terminal until you press q)",
+      wholeNumber,
+    )
     .action((options, command) =>
       withClient(command, async (client) => {
         const { stdout } = process;
@@ -108,16 +113,21 @@ export function addTopCommand(program: Command): void {
         const stopped = Promise.race([stopSignal(), new Promise((resolve) => stdout.once("error", resolve))]);
         const stopping = new AbortController();
         stopped.then(() => stopping.abort());
-        let earlier = await client.call("traffic.list");
-        for (let shown = 0; shown < count; shown++) {
-          if (await sleep(interval, false, { signal: stopping.signal }).catch(() => true)) return;
-          const [later, status] = await Promise.all([client.call("traffic.list"), client.call("status")]);
-          if (isScreen) stdout.write(CLEAR_SCREEN);
-          const height = isScreen && stdout.rows > 4 ? stdout.rows - 1 : Infinity;
-          show(command, { status, exports: ratesBetween(earlier, later) }, (report) =>
-            render(report).slice(0, height),
-          );
-          earlier = later;
+        const release = isScreen && process.stdin.isTTY ? onQuitKey(() => stopping.abort()) : undefined;
+        try {
+          let earlier = await client.call("traffic.list");
+          for (let shown = 0; shown < count; shown++) {
+            if (await sleep(interval, false, { signal: stopping.signal }).catch(() => true)) return;
+            const [later, status] = await Promise.all([client.call("traffic.list"), client.call("status")]);
+            if (isScreen) stdout.write(CLEAR_SCREEN);
+            const height = isScreen && stdout.rows > 4 ? stdout.rows - 1 : Infinity;
+            show(command, { status, exports: ratesBetween(earlier, later) }, (report) =>
+              render(report).slice(0, height),
+            );
+            earlier = later;
+          }
+        } finally {
+          release?.();
         }
       }),
     );

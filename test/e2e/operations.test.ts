@@ -1,3 +1,4 @@
+import { once } from "node:events";
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { execa } from "execa";
@@ -29,6 +30,11 @@ test("the example configuration sets nothing as it is, and is valid with every l
   });
 });
 
+test("the help of serve shows the configuration file that the unit reads", async () => {
+  const [option] = /--config \S+/.exec(readFileSync(UNIT, "utf8"));
+  expect((await execa(process.execPath, [RETROLUN_BIN, "serve", "--help"])).stdout).toContain(option);
+});
+
 test("events and top follow a daemon, which outlives SIGHUP", async () => {
   const daemon = await startDaemon(["--lun", "db:1M", "--log-level", "silent"]);
   const events = background(process.execPath, [RETROLUN_BIN, "events", "--json", "--data", daemon.directory]);
@@ -47,6 +53,23 @@ test("events and top follow a daemon, which outlives SIGHUP", async () => {
   const lines = events.output.trim().split("\n");
   expect(lines.pop()).toMatch(/^retrolun: the daemon stopped/);
   expect(lines.map((line) => JSON.parse(line).message)).toContain('local opened "db"');
+});
+
+describe.skipIf(missing("script"))("top on a terminal", () => {
+  test.for(["q", "\x03"])("ends at the key %j, and leaves the terminal as it was", async (key) => {
+    const daemon = await startDaemon();
+    const line = '"$NODE" "$BIN" top --interval 100ms && stty -a';
+    const env = {
+      SHELL: "/bin/sh",
+      NODE: process.execPath,
+      BIN: RETROLUN_BIN,
+      RETROLUN_DATA: daemon.directory,
+    };
+    const top = execa("script", ["-qec", line, "/dev/null"], { env, timeout: 30_000 });
+    await once(top.stdout, "data");
+    top.stdin.write(key);
+    expect((await top).stdout).toMatch(/No client is connected.* icanon /s);
+  });
 });
 
 describe.skipIf(missing("systemd-analyze", "systemd-notify", "socat"))("under systemd", () => {
@@ -79,7 +102,7 @@ describe.skipIf(missing("bash", "zsh", "fish"))("the completion script", () => {
     fish: [`retrolun completion fish | source; complete --do-complete '${LINE}'`, "db@nightly"],
   };
 
-  test("finishes a snapshot's name in each shell", async () => {
+  test("finishes a snapshot's name and a selector in each shell", async () => {
     const daemon = await startDaemon(["--lun", "db:1M"]);
     await daemon.call("snapshot.create", { snapshots: ["db@nightly"] });
     const home = scratchDirectory();
@@ -93,6 +116,18 @@ describe.skipIf(missing("bash", "zsh", "fish"))("the completion script", () => {
     };
     for (const [shell, [script, expected]] of Object.entries(SESSIONS)) {
       expect((await execa(shell, ["-c", script], { env })).stdout, shell).toBe(expected);
+    }
+
+    // The user types on after the colon, so no space may follow it.
+    const selectors = {
+      bash: [`compopt() { echo "$@"; }; ${SESSIONS.bash[0]}`, "-o nospace\n@time:"],
+      zsh: [SESSIONS.zsh[0].replace(/print \S+/, "print -- $2 $open"), "-S db@time:"],
+      fish: [SESSIONS.fish[0], "db@time:"],
+    };
+    for (const [shell, [script, expected]] of Object.entries(selectors)) {
+      expect((await execa(shell, ["-c", script.replaceAll("@n", "@t")], { env })).stdout, shell).toBe(
+        expected,
+      );
     }
   });
 });
