@@ -4,10 +4,15 @@ import { isName } from "../../protocol/control/values.js";
 import type { MetaContext, StatusExtent } from "../../protocol/nbd/index.js";
 import type { Point, Store } from "../../providers/journal/index.js";
 import type { Luns } from "../luns/luns.js";
-import type { Content, ExportKind, Target } from "./namespace.js";
+import type { Content, ExportKind, Subject, Target } from "./namespace.js";
 
 const DIRTY = 1;
 const MAX_DIRTY_RUNS = 4096;
+
+/** Also for a LUN that is yet to be committed, so that it can be born in its container. */
+export function lunSubject(name: string, id: number): Subject {
+  return { name, id: `lun/${id}` };
+}
 
 /** The store's LUNs as exports. Internal ones have names that no user can spell, and are left out. */
 export class JournalLuns implements ExportKind {
@@ -27,8 +32,7 @@ export class JournalLuns implements ExportKind {
     const lun = isName(name) ? this.store.lun(name) : undefined;
     if (!lun) return undefined;
     return {
-      name,
-      id: `lun/${lun.id}`,
+      ...lunSubject(name, lun.id),
       noun: "LUN",
       deleted: lun.deleted,
       snapshotNames: () => this.store.snapshots(name).map((snapshot) => snapshot.name),

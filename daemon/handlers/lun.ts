@@ -8,6 +8,7 @@ import type { Change, LunSettings } from "../../providers/journal/index.js";
 import type { AttachedLunInfo } from "../../providers/raw/index.js";
 import type { MarkSet } from "../access/marks.js";
 import type { Handlers } from "../control/context.js";
+import { lunSubject } from "../exports/journal-luns.js";
 import { journalLun } from "../history/points.js";
 import type { Services } from "../services.js";
 
@@ -24,14 +25,18 @@ export function newLunSettings(given: GivenSettings): LunSettings {
 export async function createLun(
   services: Services,
   { name, sizeBytes, container, ...given }: NewLun,
-  change: (settings: LunSettings) => Change,
+  change: (settings: LunSettings & { expectedId: number }) => Change,
 ): Promise<Result<"lun.show">> {
   const { store, namespace, tenants } = services;
   namespace.requireFree(name);
   const { keep, whenFull } = container === undefined ? given : tenants.get(container);
   if (container !== undefined) tenants.requireRoom(new Map([[name, sizeBytes]]), container);
-  await store.commit([change(newLunSettings({ keep, whenFull, ...given }))]);
-  if (container !== undefined) await store.commit([tenants.memberships.put(namespace.get(name), container)]);
+  const expectedId = store.nextLunId();
+  // One commit, so that no crash leaves the LUN outside its container.
+  await store.commit([
+    change({ ...newLunSettings({ keep, whenFull, ...given }), expectedId }),
+    ...(container === undefined ? [] : [tenants.memberships.put(lunSubject(name, expectedId), container)]),
+  ]);
   return describeLun(services, name);
 }
 

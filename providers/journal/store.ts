@@ -86,6 +86,11 @@ export class Store {
     return this.engine.state.byName.get(name)?.info;
   }
 
+  /** The id that the next new LUN gets. */
+  nextLunId(): number {
+    return this.engine.state.nextLunId;
+  }
+
   /** The live LUN. All callers share one object. */
   device(name: string): BlockDevice {
     return this.engine.device(this.engine.state.live(name));

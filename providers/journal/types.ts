@@ -58,16 +58,21 @@ export interface Point extends BlockDevice {
   close(): void;
 }
 
+export interface NewLun extends LunSettings {
+  readonly name: string;
+  /** Fails the commit unless the LUN gets this id, so that other changes in it may refer to the LUN. */
+  readonly expectedId?: number;
+}
+
 /** One step of a transaction. Each sees the steps before it. */
 export type Change =
-  | ({ readonly kind: "createLun"; readonly name: string; readonly sizeBytes: number } & LunSettings)
+  | ({ readonly kind: "createLun"; readonly sizeBytes: number } & NewLun)
   | ({
       readonly kind: "clone";
-      readonly name: string;
       readonly source: Point;
       /** Also give the clone the source's snapshots up to the point. */
       readonly withSnapshots?: boolean;
-    } & LunSettings)
+    } & NewLun)
   | ({ readonly kind: "configure"; readonly name: string } & Partial<LunSettings>)
   | { readonly kind: "deleteLun"; readonly name: string }
   /** Of `source`, a point of the same LUN; without one, of the LUN as it is. */

@@ -29,6 +29,37 @@ describe("a container", () => {
     ]);
   });
 
+  it("has a new LUN or clone from its first commit on, whatever becomes of later ones", async () => {
+    const rig = await Rig.start();
+    const { store } = rig.daemon.services;
+    await rig.call("container.create", { name: "acme", hosts: [] });
+    const commit = store.commit.bind(store);
+    const commits = vi.spyOn(store, "commit").mockRejectedValue(new Error("the power is off"));
+    commits.mockImplementationOnce(commit);
+    await rig.call("lun.create", { name: "a", size: "1M", container: "acme" });
+    commits.mockImplementationOnce(commit);
+    await rig.call("clone", { point: "a", name: "b" });
+    await rig.restart();
+    expect((await rig.call("container.list")).containers).toMatchObject([{ luns: ["a", "b"] }]);
+  });
+
+  it("takes in no other LUN that is made while its own waits to be committed", async () => {
+    const rig = await Rig.start();
+    const { store } = rig.daemon.services;
+    await rig.call("container.create", { name: "acme" });
+    vi.spyOn(store, "commit").mockImplementationOnce(async (changes) => {
+      await store.commit([
+        { kind: "createLun", name: "other", sizeBytes: MIB, keepMs: 0, whenFull: "shorten" },
+      ]);
+      return store.commit(changes);
+    });
+    await refused(rig.call("lun.create", { name: "a", size: "1M", container: "acme" }), "CONFLICT");
+    expect((await rig.call("lun.list")).luns.map(({ name, container }) => [name, container])).toEqual([
+      ["db", undefined],
+      ["other", undefined],
+    ]);
+  });
+
   it("keeps other hosts from its LUNs, their points and their volumes, at once", async () => {
     const rig = await Rig.start();
     await rig.call("host.add", { name: "web", address: "127.0.0.1" });

@@ -1,5 +1,5 @@
 import { RetrolunError } from "../../../protocol/errors.js";
-import type { LunSettings } from "../types.js";
+import type { LunSettings, NewLun } from "../types.js";
 import { lunDeleted, lunNotFound, type State, snapshotNotFound } from "./state.js";
 import type { Source, Step } from "./steps.js";
 
@@ -35,10 +35,12 @@ class Draft {
   private readonly done = new Set<string>();
   private lunCount: number;
   private heldCount: number;
+  private nextLunId: number;
 
   constructor(private readonly state: State) {
     this.lunCount = state.byId.size;
     this.heldCount = state.heldCount;
+    this.nextLunId = state.nextLunId;
   }
 
   take(step: Step): void {
@@ -92,7 +94,7 @@ class Draft {
     return this.isLive.get(name) ?? (known && !known.info.deleted);
   }
 
-  private create({ name, ...settings }: LunSettings & { name: string }): void {
+  private create({ name, expectedId, ...settings }: NewLun): void {
     checkSettings(settings);
     const liveness = this.liveness(name);
     if (liveness) throw new RetrolunError("LUN_EXISTS", `LUN "${name}" already exists; choose another name`);
@@ -102,6 +104,9 @@ class Draft {
     }
     if (++this.lunCount > MAX_LUNS)
       throw limitExceeded(`a store holds at most ${MAX_LUNS} LUNs; delete some`);
+    const id = this.nextLunId++;
+    if (expectedId !== undefined && expectedId !== id)
+      throw new RetrolunError("CONFLICT", `another LUN was made at the same time as "${name}"; try again`);
     this.isLive.set(name, true);
   }
 
