@@ -5,6 +5,7 @@ import { define, pointArgument, show } from "./command.js";
 import { withJob } from "./long-command.js";
 import { withLunSettings } from "./lun.js";
 
+/** Not imported: their module loads the image parsers, which would slow the start of every command. */
 const READ_FORMATS = ["raw", "qcow2", "vmdk"];
 
 function formatOption(description: string, formats: string[]): Option {

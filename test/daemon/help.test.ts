@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { splitWords } from "../../daemon/cli/completion.js";
 import { createProgram } from "../../daemon/cli/program.js";
+import { EXPORT_FORMATS, IMPORT_FORMATS } from "../../protocol/images/index.js";
 import { commandTree, examplesOf, fullName } from "../../scripts/reference/cli.js";
 
 /** The name of the command that the line would run. */
@@ -27,3 +28,9 @@ test.each(commandTree(createProgram()).map((command) => [fullName(command), exam
     expect(reached.filter((each) => `${each} `.startsWith(`${name} `))).not.toEqual([]);
   },
 );
+
+test("the image commands offer the formats that the library has", () => {
+  const { commands } = createProgram().commands.find((each) => each.name() === "image");
+  const choices = commands.map(({ options }) => options.find(({ long }) => long === "--format").argChoices);
+  expect(choices).toEqual([IMPORT_FORMATS, EXPORT_FORMATS]);
+});
