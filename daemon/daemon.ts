@@ -9,12 +9,12 @@ import { describePeer } from "./access/hosts.js";
 import { ControlServer } from "./control/server.js";
 import { Session } from "./control/session.js";
 import { listenPrivately, prepareDirectory } from "./data-directory.js";
+import { checkDocumentFormat } from "./document-format.js";
 import { Gate } from "./exports/gate.js";
 import { type Logger, limitedWarnings } from "./log.js";
 import { Services } from "./services.js";
 import { type DaemonSettings, loadTls } from "./settings.js";
 import { storeOptions } from "./store-options.js";
-import { checkDocumentFormat } from "./table.js";
 import { listenFailed } from "./tcp.js";
 import { VERSION } from "./version.js";
 

@@ -1,6 +1,7 @@
 import { RetrolunError } from "../protocol/errors.js";
 import { ignore, Turns } from "../protocol/tasks.js";
 import { checkUsable, copyNotFound, describeLun, NO_PROGRESS, setNotUnderWay } from "./copies.js";
+import { IndexedTable } from "./indexed-table.js";
 import type { Change, Point, SnapshotInfo, Store } from "./journal/index.js";
 import type {
   Completion,
@@ -12,10 +13,10 @@ import type {
   TargetDevice,
   TargetLun,
 } from "./provider.js";
+import { commitInParts } from "./table.js";
 
 /** Marks the snapshots made here, so that clearing up after a crash never takes an imported or cloned one. */
 const TABLE = "provider.journal.copies";
-const CHANGES_PER_COMMIT = 256;
 
 type CopyRecord = CopyId & CopyRequest;
 
@@ -27,7 +28,6 @@ interface OpenSet {
 }
 
 const keyOf = ({ setId, lun }: CopyId): string => `${setId}/${lun}`;
-const forget = (copy: CopyId): Change => ({ kind: "document", table: TABLE, key: keyOf(copy), value: null });
 
 export function journalLunInformation(store: Store, name: string): LunInformation | undefined {
   const lun = store.lun(name);
@@ -41,15 +41,17 @@ export class JournalProvider implements Provider {
   readonly class = "hardware";
   private readonly sets = new Map<string, OpenSet>();
   private readonly removals = new Turns();
+  private readonly table: IndexedTable<CopyRecord, "set">;
 
-  constructor(private readonly store: Store) {}
+  constructor(private readonly store: Store) {
+    this.table = new IndexedTable<CopyRecord, "set">(store, TABLE, { set: ({ setId }) => setId });
+  }
 
   async load(): Promise<void> {
-    const stale = [...this.records().values()].filter((record) => !this.snapshotOf(record));
+    const stale = this.records().filter((record) => !this.snapshotOf(record));
     // Marks of snapshots deleted directly are harmless, so a full store must not stop the start for them.
-    for (let start = 0; start < stale.length; start += CHANGES_PER_COMMIT) {
-      await this.store.commit(stale.slice(start, start + CHANGES_PER_COMMIT).map(forget)).catch(ignore);
-    }
+    const removals = stale.map((record) => this.table.remove(keyOf(record)));
+    await commitInParts(this.store, removals).catch(ignore);
   }
 
   async unload(): Promise<void> {
@@ -99,10 +101,7 @@ export class JournalProvider implements Provider {
     if (!set.points) throw setNotUnderWay(setId);
     const changes = set.points.flatMap((source): Change[] => {
       const record = { setId, lun: source.lun, name: set.names.get(source.lun)! };
-      return [
-        { kind: "snapshot", ...record, source },
-        { kind: "document", table: TABLE, key: keyOf(record), value: record },
-      ];
+      return [{ kind: "snapshot", ...record, source }, this.table.put(keyOf(record), record)];
     });
     set.saving = this.store.commit(changes);
     await set.saving;
@@ -111,13 +110,13 @@ export class JournalProvider implements Provider {
 
   async abort(setId: string): Promise<void> {
     await this.release(setId);
-    await this.remove(() => [...this.records().values()].filter((record) => record.setId === setId));
+    await this.remove(() => this.records(setId));
   }
 
   async targetLuns(setId?: string): Promise<TargetLun[]> {
     const targets: TargetLun[] = [];
-    for (const record of this.records().values()) {
-      const snapshot = (setId ?? record.setId) === record.setId && this.snapshotOf(record);
+    for (const record of this.records(setId)) {
+      const snapshot = this.snapshotOf(record);
       if (!snapshot) continue;
       const information = describeLun("journal copy", [this.store.id, keyOf(record)], snapshot.sizeBytes);
       targets.push({ ...record, information });
@@ -130,7 +129,7 @@ export class JournalProvider implements Provider {
   }
 
   async openTarget(copy: CopyId): Promise<TargetDevice> {
-    const record = this.records().get(keyOf(copy));
+    const record = this.table.rows.get(keyOf(copy));
     if (!record || !this.snapshotOf(record)) throw copyNotFound(copy);
     return this.store.openPoint(record.lun, { kind: "snapshot", name: record.name });
   }
@@ -142,11 +141,13 @@ export class JournalProvider implements Provider {
   }
 
   freeLun(copy: CopyId): Promise<void> {
-    return this.remove(() => [this.records().get(keyOf(copy))].filter((record) => record !== undefined));
+    return this.remove(() => [this.table.rows.get(keyOf(copy))].filter((record) => record !== undefined));
   }
 
-  private records(): ReadonlyMap<string, CopyRecord> {
-    return this.store.documents<CopyRecord>(TABLE);
+  /** Of one set, or of all. */
+  private records(setId?: string): CopyRecord[] {
+    if (setId === undefined) return [...this.table.rows.values()];
+    return this.table.group("set", setId).map(([, record]) => record);
   }
 
   /** The name may have passed to another set's snapshot since. */
@@ -173,8 +174,8 @@ export class JournalProvider implements Provider {
     return this.removals.run(async () => {
       const changes = find().flatMap((record): Change[] =>
         this.snapshotOf(record)
-          ? [{ kind: "deleteSnapshot", lun: record.lun, name: record.name }, forget(record)]
-          : [forget(record)],
+          ? [{ kind: "deleteSnapshot", lun: record.lun, name: record.name }, this.table.remove(keyOf(record))]
+          : [this.table.remove(keyOf(record))],
       );
       if (changes.length > 0) await this.store.commit(changes);
     });

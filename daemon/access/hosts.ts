@@ -3,7 +3,7 @@ import { invalid, quote } from "../../protocol/control/text.js";
 import { RetrolunError } from "../../protocol/errors.js";
 import type { NbdPeer } from "../../protocol/nbd/index.js";
 import type { Change, Store } from "../../providers/journal/index.js";
-import { Table } from "../table.js";
+import { Table } from "../../providers/table.js";
 import { formatAddress } from "../tcp.js";
 
 /** The built-in host: clients of the Unix socket. */

@@ -1,7 +1,7 @@
 import { ignore } from "../../protocol/tasks.js";
+import { IndexedTable } from "../../providers/indexed-table.js";
 import type { Change, Store } from "../../providers/journal/index.js";
-import { IndexedTable } from "../indexed-table.js";
-import { commitInParts, type Table } from "../table.js";
+import { commitInParts, type Table } from "../../providers/table.js";
 import type { Namespace, Subject } from "./namespace.js";
 
 interface Row<T> {
@@ -34,12 +34,23 @@ export class Annotation<T> {
   }
 }
 
+/** One whose values are names, and which can also be asked who has a name. */
+export class IndexedAnnotation extends Annotation<string> {
+  constructor(private readonly indexed: IndexedTable<Row<string>, "subject" | "value">) {
+    super(indexed);
+  }
+
+  subjectsWith(value: string): Subject[] {
+    return this.indexed.group("value", value).map(([, { subject }]) => subject);
+  }
+}
+
 /**
  * All such tables. A row whose subject is gone applies to nothing, whoever deleted the subject and
  * whenever the daemon died, so removing it is mere housekeeping.
  */
 export class Annotations {
-  private readonly tables: IndexedTable<Row<unknown>, "subject">[] = [];
+  private readonly tables: Pick<IndexedTable<Row<unknown>, "subject">, "rows" | "group" | "remove">[] = [];
 
   constructor(
     private readonly store: Store,
@@ -52,6 +63,15 @@ export class Annotations {
     });
     this.tables.push(table);
     return new Annotation(table as Table<Row<T>>);
+  }
+
+  indexedTable(name: string): IndexedAnnotation {
+    const table = new IndexedTable<Row<string>, "subject" | "value">(this.store, name, {
+      subject: ({ subject }) => subject.id,
+      value: ({ value }) => value,
+    });
+    this.tables.push(table);
+    return new IndexedAnnotation(table);
   }
 
   /** After a delete: removes the rows of these subjects and of their exports, as far as those are gone. */

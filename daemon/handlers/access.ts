@@ -3,12 +3,12 @@ import type { Result } from "../../protocol/control/methods/index.js";
 import { invalid } from "../../protocol/control/text.js";
 import { isoTime } from "../../protocol/control/time.js";
 import { RetrolunError } from "../../protocol/errors.js";
+import { commitInParts } from "../../providers/table.js";
 import { describePeer } from "../access/hosts.js";
 import type { Handlers } from "../control/context.js";
 import { revoke } from "../exports/leases.js";
 import { type Subject, snapshotsOf } from "../exports/namespace.js";
 import type { Services } from "../services.js";
-import { commitInParts } from "../table.js";
 
 async function applyMasks({ leases, masks }: Services, subject: Subject): Promise<Result<"mask">> {
   return { name: subject.name, hosts: [...masks.grants(subject)], cut: await leases.enforce(subject) };

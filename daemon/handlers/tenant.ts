@@ -14,13 +14,9 @@ const NEW_CONTAINER: Container = { quota: 0, iops: 0, bandwidth: 0 };
 
 type Given = z.output<(typeof tenantMethods)["container.set"]["params"]>;
 
-function describeContainer(
-  { tenants }: Services,
-  name: string,
-  members = tenants.members(),
-): Result<"container.set"> {
+function describeContainer({ tenants }: Services, name: string): Result<"container.set"> {
   const { hosts, keep, ...container } = tenants.get(name);
-  const luns = members.get(name)!.sort();
+  const luns = tenants.members(name).sort();
   const provisioned = luns.reduce((sum, lun) => sum + tenants.sizeOf(lun), 0);
   return {
     name,
@@ -58,10 +54,8 @@ export const tenantHandlers: Handlers<typeof tenantMethods> = {
   "container.set": (given, services) => setContainer(services, services.tenants.get(given.name), given),
 
   "container.list"(_, services) {
-    const members = services.tenants.members();
-    return {
-      containers: [...members.keys()].sort().map((name) => describeContainer(services, name, members)),
-    };
+    const names = [...services.tenants.containers.rows.keys()].sort();
+    return { containers: names.map((name) => describeContainer(services, name)) };
   },
 
   async "container.delete"({ name }, services) {

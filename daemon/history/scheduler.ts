@@ -2,10 +2,10 @@ import { randomUUID } from "node:crypto";
 import { isoTime } from "../../protocol/control/time.js";
 import { errorMessage } from "../../protocol/errors.js";
 import type { Change } from "../../providers/journal/index.js";
+import { commitInParts } from "../../providers/table.js";
 import type { Annotation } from "../exports/annotations.js";
 import { type Subject, snapshotOf, snapshotSubject, type Target } from "../exports/namespace.js";
 import type { Services } from "../services.js";
-import { commitInParts } from "../table.js";
 
 const TICK_MS = 15_000;
 const HOUR_MS = 3_600_000;

@@ -2,7 +2,7 @@ import { type Attributes, formatAttributes } from "../../protocol/control/points
 import { invalid, quote } from "../../protocol/control/text.js";
 import { RetrolunError } from "../../protocol/errors.js";
 import type { Bookmark, Change, Store } from "../../providers/journal/index.js";
-import { Table } from "../table.js";
+import { Table } from "../../providers/table.js";
 import type { Resolver } from "./resolver.js";
 
 const MAX_DEPENDENCIES = 4096;

@@ -3,9 +3,9 @@ import type { BlockDevice } from "../../protocol/block-device.js";
 import { counted } from "../../protocol/control/text.js";
 import { DeviceError, RetrolunError } from "../../protocol/errors.js";
 import type { Change, Point, Store } from "../../providers/journal/index.js";
+import { Table } from "../../providers/table.js";
 import type { Content, ExportKind, Target } from "../exports/namespace.js";
 import { withoutPast } from "../exports/namespace.js";
-import { Table } from "../table.js";
 
 const IMAGE_PREFIX = ".virtual.";
 const MAX_VIRTUAL_LUS = 4096;
@@ -34,6 +34,11 @@ const NOTHING: BlockDevice = {
   flush: noImage,
   extents: async () => noImage(),
 };
+
+/** The internal LUN that holds a virtual LU's image, while it has one. */
+export function imageLunName(name: string): string {
+  return IMAGE_PREFIX + name;
+}
 
 /** Puts the name of its virtual LU in place of the name of an image's internal LUN. */
 export function withoutImagePrefix(name: string): string {
@@ -78,7 +83,7 @@ export class VirtualLus implements ExportKind {
   }
 
   device(name: string): BlockDevice {
-    return this.get(name).image ? this.store.device(IMAGE_PREFIX + name) : NOTHING;
+    return this.get(name).image ? this.store.device(imageLunName(name)) : NOTHING;
   }
 
   /** The container whose hosts hold for the image: that of its LUN, also once the LUN is gone. */
@@ -87,7 +92,7 @@ export class VirtualLus implements ExportKind {
     if (!image) return undefined;
     const source = this.store.lun(image.point.slice(0, image.point.indexOf("@")));
     // Ids ascend, so a LUN that is younger than the image has only inherited the name.
-    const isSource = source !== undefined && source.id < this.store.lun(IMAGE_PREFIX + name)!.id;
+    const isSource = source !== undefined && source.id < this.store.lun(imageLunName(name))!.id;
     return (isSource ? this.containerOf(source.name) : undefined) ?? container;
   }
 
@@ -130,7 +135,7 @@ export class VirtualLus implements ExportKind {
       mappedTime: this.store.now(),
     };
     return [
-      { kind: "clone", name: IMAGE_PREFIX + name, source, keepMs: 0, whenFull: "shorten" },
+      { kind: "clone", name: imageLunName(name), source, keepMs: 0, whenFull: "shorten" },
       this.table.put(name, { id: this.get(name).id, image, container: this.containerOf(source.lun) }),
     ];
   }
@@ -139,7 +144,7 @@ export class VirtualLus implements ExportKind {
     const { id, image } = this.get(name);
     if (!image) return [];
     return [
-      { kind: "deleteLun", name: IMAGE_PREFIX + name },
+      { kind: "deleteLun", name: imageLunName(name) },
       this.table.put(name, { id, unmappedTime: this.store.now() }),
     ];
   }

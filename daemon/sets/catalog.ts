@@ -1,8 +1,8 @@
 import type { WriterDescription } from "../../protocol/images/components/index.js";
+import { IndexedTable } from "../../providers/indexed-table.js";
 import type { Change, Store } from "../../providers/journal/index.js";
 import type { LunInformation } from "../../providers/provider.js";
-import { IndexedTable } from "../indexed-table.js";
-import { Table } from "../table.js";
+import { Table } from "../../providers/table.js";
 
 export interface SetRecord {
   readonly id: string;

@@ -1,11 +1,11 @@
 import { formatSize } from "../../protocol/control/values.js";
 import { RetrolunError } from "../../protocol/errors.js";
 import type { Change, WhenFull } from "../../providers/journal/index.js";
+import { Table } from "../../providers/table.js";
 import { LOCAL } from "../access/hosts.js";
-import type { Annotation } from "../exports/annotations.js";
+import type { Annotation, IndexedAnnotation } from "../exports/annotations.js";
 import type { Subject } from "../exports/namespace.js";
 import type { Services } from "../services.js";
-import { Table } from "../table.js";
 import { lunsOf } from "../volumes/layout.js";
 import { type Limits, Throttle } from "./throttle.js";
 
@@ -23,14 +23,14 @@ export interface Container extends Limits {
 /** Containers, and which LUNs are in them. A quota counts sizes, so that no write ever fails because of it. */
 export class Tenants {
   readonly containers: Table<Container>;
-  readonly memberships: Annotation<string>;
+  readonly memberships: IndexedAnnotation;
   readonly ownLimits: Annotation<Limits>;
   readonly labels: Annotation<Readonly<Record<string, string>>>;
   private readonly throttles = new Map<string, Throttle>();
 
   constructor(private readonly services: Services) {
     this.containers = new Table(services.store, "containers");
-    this.memberships = services.annotations.table("memberships");
+    this.memberships = services.annotations.indexedTable("memberships");
     this.ownLimits = services.annotations.table("limits");
     this.labels = services.annotations.table("labels");
   }
@@ -61,14 +61,12 @@ export class Tenants {
     return target && this.memberships.get(target);
   }
 
-  /** By container. Deleted LUNs that snapshots keep are still members. */
-  members(): Map<string, string[]> {
-    const members = new Map([...this.containers.rows.keys()].map((name) => [name, [] as string[]]));
-    for (const { subject, value } of this.memberships.rows()) {
-      if (this.services.namespace.find(subject.name)?.id === subject.id)
-        members.get(value)?.push(subject.name);
-    }
-    return members;
+  /** Deleted LUNs that snapshots keep are still members. */
+  members(container: string): string[] {
+    return this.memberships
+      .subjectsWith(container)
+      .filter(({ name, id }) => this.services.namespace.find(name)?.id === id)
+      .map(({ name }) => name);
   }
 
   sizeOf(lun: string): number {
@@ -81,7 +79,7 @@ export class Tenants {
     const containerOf = (lun: string): string | undefined => joining ?? this.containerOf(lun);
     for (const name of new Set([...sizes.keys()].flatMap((lun) => containerOf(lun) ?? []))) {
       const { quota } = this.get(name);
-      const before = quota > 0 ? this.members().get(name)! : [];
+      const before = quota > 0 ? this.members(name) : [];
       const after = new Set([...before, ...[...sizes.keys()].filter((lun) => containerOf(lun) === name)]);
       const beforeBytes = before.reduce((sum, lun) => sum + this.sizeOf(lun), 0);
       const afterBytes = [...after].reduce((sum, lun) => sum + (sizes.get(lun) ?? this.sizeOf(lun)), 0);

@@ -1,8 +1,8 @@
 import { randomBytes } from "node:crypto";
 import { errorMessage } from "../../protocol/errors.js";
+import { Table } from "../../providers/table.js";
 import { Session } from "../control/session.js";
 import type { Services } from "../services.js";
-import { Table } from "../table.js";
 
 /**
  * The snapshots that transfers take. Each is noted before it exists, so that no crash can leave one behind.

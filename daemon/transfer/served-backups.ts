@@ -4,10 +4,10 @@ import type { BackupRepository, MemberSelector } from "../../protocol/backup/ind
 import type { Result } from "../../protocol/control/methods/index.js";
 import { DeviceError, errorCode, RetrolunError } from "../../protocol/errors.js";
 import { unlessAborted } from "../../protocol/tasks.js";
+import { Table } from "../../providers/table.js";
 import type { ExportKind, Target } from "../exports/namespace.js";
 import { withoutPast } from "../exports/namespace.js";
 import type { Services } from "../services.js";
-import { Table } from "../table.js";
 import { AbandonableDevice } from "./abandonable-device.js";
 import { openRepository } from "./open-repository.js";
 

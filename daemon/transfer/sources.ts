@@ -8,7 +8,7 @@ import { RetrolunError } from "../../protocol/errors.js";
 import type { DiffPage, Point } from "../../providers/journal/index.js";
 import type { Context } from "../control/context.js";
 import { openAll } from "../history/points.js";
-import { withoutImagePrefix } from "../restore/virtual-lus.js";
+import { imageLunName } from "../restore/virtual-lus.js";
 import type { Services } from "../services.js";
 import { HeldExports } from "./held-exports.js";
 import type { OwnSnapshots } from "./own-snapshots.js";
@@ -31,7 +31,7 @@ export interface OpenSource {
 function journalName({ store }: Services, { name, selector }: PointName): string | undefined {
   if (store.lun(name)) return name;
   if (selector.kind !== "now") return undefined;
-  return store.luns().find((lun) => withoutImagePrefix(lun.name) === name)?.name;
+  return store.lun(imageLunName(name))?.name;
 }
 
 /** Any point of any export. What the journal holds is pinned within the call; other live content moves on. */

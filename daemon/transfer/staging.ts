@@ -3,9 +3,9 @@ import type { BlockDevice } from "../../protocol/block-device.js";
 import type { Result } from "../../protocol/control/methods/index.js";
 import { errorMessage } from "../../protocol/errors.js";
 import type { Change, LunSettings } from "../../providers/journal/index.js";
+import { commitInParts } from "../../providers/table.js";
 import type { Context } from "../control/context.js";
 import type { Services } from "../services.js";
-import { commitInParts } from "../table.js";
 import { HeldExports } from "./held-exports.js";
 
 /** No user can spell it, so a half-filled LUN is never listed or served. */

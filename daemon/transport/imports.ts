@@ -1,9 +1,9 @@
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
 import { RemoteLun, type RemoteLunPlace } from "../../providers/remote/remote-lun.js";
+import { Table } from "../../providers/table.js";
 import type { ExportKind, Target } from "../exports/namespace.js";
 import { withoutPast } from "../exports/namespace.js";
 import type { Services } from "../services.js";
-import { Table } from "../table.js";
 import { type Layout, lunsOf } from "../volumes/layout.js";
 import { assemble } from "../volumes/volume-device.js";
 import { callOrigin, clientCredentials } from "./origin-client.js";

@@ -3,13 +3,13 @@ import type { Selector } from "../../protocol/control/points.js";
 import { isoTime } from "../../protocol/control/time.js";
 import { RetrolunError } from "../../protocol/errors.js";
 import type { Change } from "../../providers/journal/index.js";
+import { Table } from "../../providers/table.js";
 import type { Content, ExportKind, Target } from "../exports/namespace.js";
 import { NO_SNAPSHOTS } from "../exports/namespace.js";
 import { openAll } from "../history/points.js";
 import type { Guard, Valve } from "../luns/valve.js";
 import type { Part } from "../part.js";
 import type { Services } from "../services.js";
-import { Table } from "../table.js";
 import { checkLayout, endOf, type Layout, lunsOf, overlap } from "./layout.js";
 import { assemble } from "./volume-device.js";
 

@@ -1,10 +1,10 @@
 import type { WriterKind, WriterMeans } from "../../protocol/control/methods/writer.js";
 import { errorMessage, RetrolunError } from "../../protocol/errors.js";
 import type { Change } from "../../providers/journal/index.js";
+import { Table } from "../../providers/table.js";
 import { withDeadline } from "../deadline.js";
 import type { Part } from "../part.js";
 import type { Services } from "../services.js";
-import { Table } from "../table.js";
 import { ApplicationWriter } from "./application.js";
 import { commandWriter } from "./command.js";
 import { postgresWriter, sqliteWriter } from "./databases.js";

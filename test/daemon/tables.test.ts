@@ -1,5 +1,6 @@
 import { expect, it, vi } from "vitest";
-import { IndexedTable } from "../../daemon/indexed-table.js";
+import { IndexedTable } from "../../providers/indexed-table.js";
+import { takeCopy } from "../providers/raw/rig.js";
 import { Rig } from "./rig.js";
 import { snapshotNames } from "./sets-rig.js";
 
@@ -41,6 +42,36 @@ it("calls about one set or export go through no table of all the others", async 
   expect(await snapshotNames(rig, "part")).toEqual(["part@other", "part@s"]);
   await rig.call("mask", { name: "part", host: "local" });
   await rig.call("snapshot.delete", { snapshot: "part@s" });
+  for (const scan of scans) expect(scan).not.toHaveBeenCalled();
+});
+
+it("calls about one container, copy or image go through no list of all the others", async () => {
+  const rig = await Rig.start();
+  const { store, luns } = rig.daemon.services;
+  for (const name of ["acme", "other"]) await rig.call("container.create", { name, quota: "1G" });
+  await rig.call("container.add", { name: "other", luns: ["db"] });
+  await rig.call("virtual.create", { names: ["image"] });
+  await rig.call("virtual.map", { point: "db", name: "image" });
+  const provider = luns.providers.get("journal");
+  await takeCopy(provider, "db", "kept");
+  const scans = ["memberships", "provider.journal.copies"].flatMap((table) =>
+    ([Symbol.iterator, "values", "keys", "entries"] as const).map((way) =>
+      vi.spyOn(rowsOf(rig, table), way as "values"),
+    ),
+  );
+  await rig.call("lun.create", { name: "a", size: "1M", container: "acme" });
+  expect(await rig.call("container.add", { name: "acme", luns: ["db"] })).toMatchObject({
+    luns: ["a", "db"],
+  });
+  expect(await rig.call("container.set", { name: "other", quota: "2G" })).toMatchObject({ luns: [] });
+
+  const { setId } = await takeCopy(provider, "a", "s");
+  expect(await provider.targetLuns(setId)).toMatchObject([{ lun: "a", name: "s" }]);
+  await provider.abort(setId);
+  expect(store.snapshots()).toMatchObject([{ name: "kept" }]);
+
+  scans.push(vi.spyOn(store, "luns"));
+  expect((await rig.call("source.open", { points: ["image"] })).sources).toMatchObject([{ size: 2 ** 20 }]);
   for (const scan of scans) expect(scan).not.toHaveBeenCalled();
 });
 

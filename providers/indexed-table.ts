@@ -1,4 +1,4 @@
-import type { Change, Store } from "../providers/journal/index.js";
+import type { Change, Store } from "./journal/index.js";
 import { Table } from "./table.js";
 
 /** A table whose rows can also be found by one or more groupings, at a cost that follows the size of the group. */
