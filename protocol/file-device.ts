@@ -38,6 +38,12 @@ export class FileDevice extends ReadOnlyDevice {
     }
   }
 
+  /** The same in every process that has this very file open, until the file changes. */
+  async identity(): Promise<string> {
+    const { dev, ino, ctimeNs } = await this.handle.stat({ bigint: true });
+    return `${dev}:${ino}:${ctimeNs}`;
+  }
+
   close(): Promise<void> {
     return this.handle.close();
   }

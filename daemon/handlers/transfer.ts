@@ -19,6 +19,10 @@ export const transferHandlers: Handlers<typeof transferMethods> = {
     export: await transfers.staging.create(name, size, newLunSettings(settings), context),
   }),
 
+  "staging.fill": async ({ export: held, ...stretch }, { transfers }, context) => ({
+    filled: await transfers.staging.fill(held, stretch, context),
+  }),
+
   async "staging.snapshot"({ export: held, snapshot, size }, { transfers }, context) {
     await transfers.staging.snapshot(held, snapshot, size, context);
     return {};

@@ -1,6 +1,7 @@
 import type { Params, Result } from "../../protocol/control/methods/index.js";
 import { type CopyRanges, type CopySource, copy } from "../../protocol/copy.js";
 import type { OpenImageOptions } from "../../protocol/images/import.js";
+import { type HandOver, handOver } from "./hand-over.js";
 import type { Job } from "./job.js";
 
 export type NewLun = Omit<Params<"staging.create">, "size">;
@@ -10,6 +11,7 @@ interface Layer {
   readonly name: string;
   readonly device: CopySource;
   changes?(signal: AbortSignal): CopyRanges;
+  readonly runs?: HandOver["runs"];
 }
 
 /** Makes a LUN of the last layer, with a snapshot of each one before. It appears whole or not at all. */
@@ -17,13 +19,23 @@ export async function fillLun(job: Job, layers: readonly Layer[], lun: NewLun): 
   const { client, watch } = job;
   const { signal } = watch;
   const staged = await client.call("staging.create", { ...lun, size: layers[0]!.device.sizeBytes });
-  for (const [index, { name, device, changes }] of layers.entries()) {
+  for (const [index, { name, device, changes, runs }] of layers.entries()) {
     const target = await job.connect(staged);
+    const targetIsZero = index === 0;
+    let furthestBytes = 0;
+    const onProgress = (positionBytes: number): void => {
+      furthestBytes = Math.max(furthestBytes, positionBytes);
+      watch.progress(name, furthestBytes, device.sizeBytes);
+    };
+    const ranges = changes?.(signal);
     await copy(device, target, {
-      ranges: changes?.(signal),
-      targetIsZero: index === 0,
+      ranges:
+        ranges && runs
+          ? handOver(job, ranges, { ...staged, skipZeroes: targetIsZero, runs, onProgress })
+          : ranges,
+      targetIsZero,
       signal,
-      onProgress: ({ positionBytes }) => watch.progress(name, positionBytes, device.sizeBytes),
+      onProgress: ({ positionBytes }) => onProgress(positionBytes),
     });
     await target.close();
     const next = layers[index + 1];

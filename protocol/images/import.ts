@@ -12,6 +12,7 @@ import { checkDiskSize, MAX_CHAIN_IMAGES, MAX_LAYERS } from "./limits.js";
 import { readQcow2 } from "./qcow2/read.js";
 import type { OpenReferenced, ParsedImage } from "./reader.js";
 import { overLimit, quoted } from "./refusals.js";
+import type { Run } from "./runs.js";
 import { readVmdk } from "./vmdk/read.js";
 
 export interface OpenImageOptions {
@@ -34,6 +35,8 @@ export interface ImageLayer {
    * size. Before the first layer the disk is empty.
    */
   changes(signal?: AbortSignal): AsyncIterable<CopyRange>;
+  /** Where this layer's data lies: consecutive runs from the offset, perhaps ending short of the range. */
+  runs(offsetBytes: number, lengthBytes: number): Promise<Run[]>;
 }
 
 export interface Image {
@@ -123,5 +126,6 @@ function layersOf(chain: readonly Link[]): ImageLayer[] {
     sizeBytes: device.sizeBytes,
     device,
     changes: (signal) => device.changesSince(states[index - 1]?.device, signal),
+    runs: (offsetBytes, lengthBytes) => device.ownRuns(offsetBytes, lengthBytes),
   }));
 }

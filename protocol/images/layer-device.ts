@@ -91,7 +91,7 @@ export class LayerDevice extends ReadOnlyDevice {
   }
 
   /** `absent` remains only where there is a parent to ask: past its end the disk is zero. */
-  private async ownRuns(offsetBytes: number, lengthBytes: number): Promise<Run[]> {
+  async ownRuns(offsetBytes: number, lengthBytes: number): Promise<Run[]> {
     const parentBytes = (this.parent?.sizeBytes ?? 0) - offsetBytes;
     if (parentBytes > 0) return this.map.runs(offsetBytes, Math.min(lengthBytes, parentBytes));
     const runs = await this.map.runs(offsetBytes, lengthBytes);

@@ -71,6 +71,26 @@ export const transferMethods = {
     { name, size: bytes, ...lunSettings },
     { export: held },
   ),
+  "staging.fill": method(
+    "task",
+    "Copies part of a file or block device into a staged LUN, if the daemon can open it.",
+    {
+      export: held,
+      path: absolutePath,
+      identity: z.string().max(128).describe("DEVICE:INODE:CTIME in decimal, with the time in nanoseconds"),
+      position: bytes.describe("In the file"),
+      offset: bytes.describe("In the LUN"),
+      length: bytes,
+      skipZeroes: z.boolean().default(false).describe("The LUN reads as zeroes there already"),
+    },
+    {
+      filled: z
+        .boolean()
+        .describe(
+          "If not, write the data over NBD: the file is out of reach, or four other fills are running",
+        ),
+    },
+  ),
   "staging.snapshot": method(
     "change",
     "Ends one layer of a staged LUN with a snapshot, and gives it the size of the next.",
