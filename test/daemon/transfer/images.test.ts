@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { execa } from "execa";
-import { describe, expect, it, onTestFinished } from "vitest";
+import { describe, expect, it, onTestFinished, vi } from "vitest";
 import { ControlClient } from "../../../protocol/control/index.js";
 import { missing } from "../../support/tools.js";
 import { refused } from "../rig.js";
@@ -62,6 +62,32 @@ describe.skipIf(missing("qemu-img", "qemu-io"))("image import", () => {
     });
     await Promise.all([same(a, "vm@a"), same(b, "vm@b"), same(c, "vm")]);
     await expectLuns("db", "vm");
+  });
+
+  it.each([
+    ["reads long stretches itself", false, [true, true]],
+    ["is sent the stretches of a file that it cannot open", true, [false, false]],
+  ])("to a daemon that %s", async (_, isOutOfReach, answers) => {
+    const { rig, make, io, json, path, same } = await imageDesk();
+    const { staging } = rig.daemon.services.transfers;
+    const realFill = staging.fill.bind(staging);
+    const fill = vi
+      .spyOn(staging, "fill")
+      .mockImplementation((name, stretch, owner) =>
+        realFill(name, isOutOfReach ? { ...stretch, path: path("elsewhere") } : stretch, owner),
+      );
+    writeFileSync(path("a.raw"), randomBytes(24 * MIB).fill(0, 2 * MIB, 3 * MIB));
+    await make("create -f qcow2 -b a.raw -F raw b.qcow2");
+    await io("b.qcow2", "write -P 1 23M 5k", "write -P 2 1M 18M", "write -P 0 5M 1M", "write -P 3 960k 64k");
+    await json("image", "import", path("b.qcow2"), "vm");
+    await Promise.all([same("a.raw", "vm@a"), same("b.qcow2", "vm")]);
+    expect(await Promise.all(fill.mock.results.map(({ value }) => value))).toEqual(answers);
+    const extents = await rig.daemon.services.store.device("vm").extents(2 * MIB, 5 * MIB);
+    expect(extents.map(({ lengthBytes, hole }) => [lengthBytes / MIB, hole])).toEqual([
+      [3, false],
+      [1, true],
+      [1, false],
+    ]);
   });
 
   it("makes snapshots of internal ones, which outlast a restart", async () => {
@@ -200,6 +226,35 @@ describe.skipIf(missing("qemu-img"))("image export", () => {
 });
 
 describe("what a transfer holds", () => {
+  it("is filled only from the file that the caller means, and within its size", async () => {
+    const { rig, path, content } = await desk();
+    const client = await ControlClient.connect({ data: rig.data });
+    onTestFinished(() => client.close());
+    const data = randomBytes(MIB);
+    writeFileSync(path("source"), data);
+    await execa("mkfifo", [path("fifo")]);
+    const { dev, ino, ctimeNs } = statSync(path("source"), { bigint: true });
+    const staged = await client.call("staging.create", { name: "new", size: MIB });
+    const stretch = {
+      path: path("source"),
+      identity: `${dev}:${ino}:${ctimeNs}`,
+      position: 7,
+      offset: 0,
+      length: 9,
+    };
+    const fill = (changes) => client.call("staging.fill", { ...staged, ...stretch, ...changes });
+    expect(await fill({ identity: `${dev}:${ino}:0` })).toEqual({ filled: false });
+    expect(await fill({ path: path("fifo") })).toEqual({ filled: false });
+    await refused(fill({ offset: MIB }), "INVALID_PARAMS");
+    await expect(fill({ position: MIB })).rejects.toThrow(/ends early/);
+    await refused(rig.call("staging.fill", { ...staged, ...stretch }), "TRANSFER_NOT_FOUND");
+    const filling = fill({ offset: 100 });
+    await refused(client.call("staging.finish", staged), "INVALID_PARAMS");
+    expect(await filling).toEqual({ filled: true });
+    await client.call("staging.finish", staged);
+    expect((await content("new")).equals(Buffer.alloc(MIB).fill(data.subarray(7, 16), 100, 109))).toBe(true);
+  });
+
   it("stays at one moment without history, unlisted, until its connection ends", async () => {
     const { rig, expectLuns } = await desk();
     await rig.call("lun.set", { name: "db", keep: 0 });
