@@ -22,9 +22,11 @@ function against(direction: "import" | "export", format: "raw" | "qcow2"): Row {
         const [from, to] = direction === "import" ? [format, "raw"] : ["raw", format];
         await flushed(daemon.uri("disk"), { ...LARGE_WRITE, size: sizeBytes });
         await convert(daemon.uri("disk"), "raw", input, from);
-        // A virtual machine hands idle memory back, and is slow to get it again: both sides start with it warm.
+        // A virtual machine hands idle memory back, and is slow to get it again: both sides start with it warm,
+        // and with their source in the page cache.
         const timed = async (work: () => Promise<unknown>): Promise<number> => {
           await bench.settle(daemon.service);
+          await execa("nbdcopy", [daemon.uri("disk"), "null:"]);
           await convert(input, from, output, to);
           await rm(output);
           return elapsedMs(work).finally(() => rm(output, { force: true }));

@@ -2,6 +2,7 @@ import { NbdClient } from "../../../protocol/nbd/index.js";
 import { awsEnvironment, createBucket } from "../../rigs/bucket.js";
 import { startCeph } from "../../rigs/ceph.js";
 import { Daemon } from "../../rigs/daemon.js";
+import { cpuSeconds } from "../../rigs/usage.js";
 import type { Bench } from "../bench.js";
 import { flushed, RANDOM_WRITE, rate, timed } from "../loads.js";
 import { figure, type Row, type Suite } from "../row.js";
@@ -23,22 +24,26 @@ const uploading: Row = {
   name: "upload",
   async run(bench) {
     const lun = ["--lun", `disk:${bench.settings.sizeBytes}`];
-    const write = async (daemon: Daemon): Promise<number> => {
-      await bench.settle(daemon.service);
-      return rate(await timed(bench, daemon.uri("disk"), RANDOM_WRITE, 2));
-    };
     const samples = { retrolun: [] as number[], "local only": [] as number[] };
+    const cpuMicros = { retrolun: [] as number[], "local only": [] as number[] };
     const catchUpSeconds: number[] = [];
+    const write = async (daemon: Daemon, side: keyof typeof samples): Promise<void> => {
+      await bench.settle(daemon.service);
+      const usedBefore = cpuSeconds(daemon.service.pid);
+      const result = await timed(bench, daemon.uri("disk"), RANDOM_WRITE, 2);
+      if (side === "retrolun") catchUpSeconds.push((await elapsedMs(() => daemon.call("sync"))) / 1000);
+      await bench.settle(daemon.service);
+      samples[side].push(rate(result));
+      cpuMicros[side].push(((cpuSeconds(daemon.service.pid) - usedBefore) * 1e6) / result.operations);
+      await bench.clear();
+    };
     for (let round = 0; round < bench.settings.rounds; round++) {
-      samples["local only"].push(await write(await bench.startDaemon(lun)));
-      await bench.clear();
-      const daemon = await (await withBucket(bench))(...lun);
-      samples.retrolun.push(await write(daemon));
-      catchUpSeconds.push((await elapsedMs(() => daemon.call("sync"))) / 1000);
-      await bench.clear();
+      await write(await bench.startDaemon(lun), "local only");
+      await write(await (await withBucket(bench))(...lun), "retrolun");
     }
     return [
       { title: "4 KiB random write, depth 32, uploading", unit: "op/s", samples, target: { atLeast: 0.7 } },
+      { title: "The daemon's own CPU for that, until all is uploaded", unit: "µs/op", samples: cpuMicros },
       figure("Time for the bucket to catch up after that", "s", catchUpSeconds),
     ];
   },
