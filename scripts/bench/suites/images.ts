@@ -5,6 +5,9 @@ import { flushed, LARGE_WRITE } from "../loads.js";
 import { figure, MIB, type Row, type Suite } from "../row.js";
 import { elapsedMs, repeat } from "../statistics.js";
 
+/** For each side in a round. Memory that a virtual machine has handed back adds up to half to either, by chance. */
+const TRIES = 3;
+
 /** From an image to a raw disk, or back. Without `-t writeback`, qemu-img does not flush. */
 function convert(from: string, fromFormat: string, to: string, toFormat: string): Promise<unknown> {
   return execa("qemu-img", ["convert", "-t", "writeback", "-f", fromFormat, "-O", toFormat, from, to]);
@@ -31,11 +34,16 @@ function against(direction: "import" | "export", format: "raw" | "qcow2"): Row {
           await rm(output);
           return elapsedMs(work).finally(() => rm(output, { force: true }));
         };
-        const theirs = await timed(() => convert(input, from, output, to));
-        const operands = direction === "import" ? [input, "copy"] : ["disk", output];
-        const ours = await timed(() => daemon.cli("image", direction, ...operands, "--format", format));
+        const fastest = { ours: Infinity, theirs: Infinity };
+        for (let attempt = 0; attempt < TRIES; attempt++) {
+          const operands = direction === "import" ? [input, `copy${attempt}`] : ["disk", output];
+          const theirs = await timed(() => convert(input, from, output, to));
+          const ours = await timed(() => daemon.cli("image", direction, ...operands, "--format", format));
+          fastest.theirs = Math.min(fastest.theirs, theirs);
+          fastest.ours = Math.min(fastest.ours, ours);
+        }
         await bench.clear();
-        return { ours, theirs };
+        return fastest;
       });
       const title = `Image ${direction}, ${format}, ${sizeBytes / MIB} MiB`;
       const ratios = times.map(({ ours, theirs }) => ours / theirs);
