@@ -68,7 +68,7 @@ describe("copy", () => {
   it.each(["read", "write"])("leaves nothing running after a failed %s", async (operation) => {
     const random = new Random(4);
     const failing = new MemoryDevice(random.bytes(20 * MIB));
-    failing[operation] = (offset) => (offset === 6 * MIB ? Promise.reject(new Error("broken")) : undefined);
+    failing[operation] = (offset) => (offset === 8 * MIB ? Promise.reject(new Error("broken")) : undefined);
     const device = sluggish(failing, random);
     const source = operation === "read" ? device : new MemoryDevice(failing.bytes);
     await expect(copy(source, device)).rejects.toThrow("broken");

@@ -121,7 +121,8 @@ export class Simulation {
       remote: this.bucket && {
         storage: unreliable(this.bucket, () => this.onRequest?.()),
         role: this.isNewMachine ? "take-over" : "writer",
-        localBytes: random.pick([900_000, 9_000_000]),
+        // The smaller has just room for the largest write beside the ballast, the catalog and the frame cache.
+        localBytes: random.pick([1_050_000, 9_000_000]),
         key: this.seed % 2 === 0 ? Buffer.alloc(32, 1) : undefined,
       },
       tuning: {
