@@ -8,5 +8,12 @@ export default defineConfig({
   input: "dist/daemon/cli/main.js",
   platform: "node",
   external: [/^[^./]/, "../serve.js"],
-  output: { dir: "dist/daemon/cli-bundle", cleanDir: true },
+  output: {
+    dir: "dist/daemon/cli-bundle",
+    cleanDir: true,
+    // Node starts CommonJS sooner: it needs no module loader, and evaluates only what is used of a built-in.
+    format: "cjs",
+    entryFileNames: "[name].cjs",
+    chunkFileNames: "[name]-[hash].cjs",
+  },
 });
