@@ -1,6 +1,7 @@
 import { setImmediate } from "node:timers/promises";
 import type { BlockDevice, Completion } from "./block-device.js";
 import { DeviceError } from "./errors.js";
+import { SpareBuffers } from "./spare-buffers.js";
 import { settle } from "./tasks.js";
 
 export interface CopyRange {
@@ -44,6 +45,7 @@ const BATCHES_IN_FLIGHT = 4;
 /** The longest `zero` or `extents` call: it fits NBD's 32-bit length. */
 const SPAN_BYTES = 2 ** 30;
 const ZEROES = Buffer.alloc(BATCH_BYTES);
+const buffers = new SpareBuffers();
 
 /**
  * Copies to the same offsets of `target`, in 16 MiB of buffers. Reads run ahead and writes overlap, but
@@ -103,14 +105,14 @@ export async function copy(
   try {
     const ranges = options.ranges ?? [{ offsetBytes: 0, lengthBytes: source.sizeBytes }];
     for await (const batch of batches(source, ranges, blockBytes)) {
-      const buffer = inFlight.length < BATCHES_IN_FLIGHT ? Buffer.allocUnsafe(BATCH_BYTES) : await retire();
+      const buffer = inFlight.length < BATCHES_IN_FLIGHT ? buffers.take(BATCH_BYTES) : await retire();
       // Devices that answer inside the call would otherwise starve signals and timers.
       await setImmediate();
       signal?.throwIfAborted();
       const last = batch.at(-1)!;
       inFlight.push({ buffer, end: last.offsetBytes + last.lengthBytes, done: start(batch, buffer) });
     }
-    while (inFlight.length > 0) await retire();
+    while (inFlight.length > 0) buffers.giveBack(await retire());
     signal?.throwIfAborted();
     return progress;
   } finally {

@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { basename } from "node:path";
 import { DeviceError, RetrolunError } from "../../../protocol/errors.js";
+import { SpareBuffers } from "../../../protocol/spare-buffers.js";
 import { listObjects, type ObjectStorage } from "../../../protocol/storage/object-storage.js";
 import type { DiskFile } from "../../disk/disk.js";
 import type { CatalogFile } from "../catalog/catalog-file.js";
@@ -48,8 +49,7 @@ export class ObjectMissing extends DeviceError {
 
 /** The store's objects in a bucket. */
 export class Bucket {
-  /** Fresh memory costs a page fault for every 4 KiB. These go back to the system when uploads pause. */
-  private spareBuffers: WeakRef<Buffer>[] = [];
+  private readonly buffers = new SpareBuffers();
 
   constructor(
     readonly storage: ObjectStorage,
@@ -61,10 +61,10 @@ export class Bucket {
       if ((await file.read(target, position)) < target.length)
         throw new DeviceError("EIO", `the file for ${key} is cut short`);
     };
-    const buffer = this.takeBuffer(largestObjectBytes(sizeBytes));
+    const buffer = this.buffers.take(largestObjectBytes(sizeBytes));
     await this.storage.put(key, await encodeObject(key, sizeBytes, read, this.encoding, buffer));
     // Not after a failure, when a request may still be sending from it.
-    this.spareBuffers.push(new WeakRef(buffer));
+    this.buffers.giveBack(buffer);
   }
 
   async layout(key: string): Promise<ObjectLayout> {
@@ -150,13 +150,6 @@ export class Bucket {
       const message = `${this.storage.location} ignores conditional writes (If-None-Match), so it cannot keep out a second writer; use an endpoint that has them`;
       throw new RetrolunError("REMOTE_UNSUITABLE", message);
     }
-  }
-
-  private takeBuffer(lengthBytes: number): Buffer {
-    const spares = this.spareBuffers.flatMap((spare) => spare.deref() ?? []);
-    const buffer = spares.find(({ length }) => length >= lengthBytes) ?? Buffer.allocUnsafe(lengthBytes);
-    this.spareBuffers = spares.filter((spare) => spare !== buffer).map((spare) => new WeakRef(spare));
-    return buffer;
   }
 
   private async get(key: string, offsetBytes: number, lengthBytes: number): Promise<Buffer> {
