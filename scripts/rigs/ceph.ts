@@ -8,27 +8,38 @@ import { accepts, freePort } from "./sockets.js";
 export const CEPH_TOOLS = ["monmaptool", "ceph", "ceph-mon", "ceph-osd", "radosgw", "radosgw-admin"];
 
 const STEP_MS = 120_000;
+const MEMORY_BYTES = 2 * 1024 ** 3;
+/** Keeps freed buffers in the process. Otherwise Ceph spends much of its time taking the same pages again. */
+const GLIBC_TUNABLES = [
+  `glibc.malloc.mmap_threshold=${32 * 1024 ** 2}`,
+  `glibc.malloc.trim_threshold=${1024 ** 3}`,
+  `glibc.malloc.top_pad=${64 * 1024 ** 2}`,
+].join(":");
 
-/** A real S3 server on loopback. It holds its objects in memory. Address its buckets by path. */
+/** A real S3 server on loopback. Address its buckets by path. */
 export interface S3Server {
   readonly endpoint: string;
   readonly region: string;
   readonly accessKeyId: string;
   readonly secretAccessKey: string;
+  readonly services: readonly Service[];
   stop(): Promise<void>;
 }
 
-/** Starts a monitor, an OSD and a gateway, with all their files in `directory`. */
-export async function startCeph(directory: string, capacityBytes = 2 * 1024 ** 3): Promise<S3Server> {
+/**
+ * Starts a monitor, an OSD and a gateway, with all their files in `directory`. Objects are held in memory, or with
+ * `diskBytes` in BlueStore on a file of that size, which is slower to start and takes them twice as fast.
+ */
+export async function startCeph(directory: string, diskBytes?: number): Promise<S3Server> {
   const [fsid, monitorPort, gatewayPort] = [randomUUID(), await freePort(), await freePort()];
   const accessKeyId = randomBytes(10).toString("hex").toUpperCase();
   const secretAccessKey = randomBytes(20).toString("hex");
   const configPath = join(directory, "ceph.conf");
   const monmap = join(directory, "monmap");
   for (const name of ["mon", "osd", "rgw"]) await mkdir(join(directory, name), { recursive: true });
-  await writeFile(configPath, configuration(directory, fsid, monitorPort, gatewayPort, capacityBytes));
+  await writeFile(configPath, configuration(directory, fsid, monitorPort, gatewayPort, diskBytes));
 
-  const options = { cwd: directory, env: { ...process.env, CEPH_CONF: configPath } };
+  const options = { cwd: directory, env: { ...process.env, CEPH_CONF: configPath, GLIBC_TUNABLES } };
   const run = (program: string, ...args: string[]): Promise<unknown> =>
     execa(program, args, { ...options, timeout: STEP_MS });
   const services: Service[] = [];
@@ -70,6 +81,7 @@ export async function startCeph(directory: string, capacityBytes = 2 * 1024 ** 3
     region: "us-east-1",
     accessKeyId,
     secretAccessKey,
+    services,
     stop,
   };
 }
@@ -79,8 +91,12 @@ function configuration(
   fsid: string,
   monitorPort: number,
   gatewayPort: number,
-  capacityBytes: number,
+  diskBytes: number | undefined,
 ): string {
+  const objectStore =
+    diskBytes === undefined
+      ? `memstore\nmemstore device bytes = ${MEMORY_BYTES}`
+      : `bluestore\nbluestore block create = true\nbluestore block size = ${diskBytes}`;
   return `[global]
 fsid = ${fsid}
 mon host = v2:127.0.0.1:${monitorPort}
@@ -99,8 +115,7 @@ mon cluster log file = ${directory}/cluster.log
 mon data = ${directory}/mon
 mon data avail crit = 0
 osd data = ${directory}/osd
-osd objectstore = memstore
-memstore device bytes = ${capacityBytes}
+osd objectstore = ${objectStore}
 osd pool default size = 1
 osd pool default min size = 1
 osd pool default pg num = 1

@@ -9,6 +9,8 @@ export interface FioResult {
   readonly seconds: number;
   /** The worse of reads and writes. */
   readonly p99Microseconds: number;
+  /** What fio itself used. */
+  readonly cpuSeconds: number;
 }
 
 interface Direction {
@@ -16,6 +18,17 @@ interface Direction {
   readonly io_bytes: number;
   readonly runtime: number;
   readonly clat_ns: { readonly percentile?: Record<string, number> };
+}
+
+interface Report {
+  readonly read: Direction;
+  readonly write: Direction;
+  readonly error: number;
+  /** In milliseconds, summed over the threads. */
+  readonly job_runtime: number;
+  /** Percentages of that. */
+  readonly usr_cpu: number;
+  readonly sys_cpu: number;
 }
 
 export function fioArguments(uri: string, job: FioJob): string[] {
@@ -36,9 +49,8 @@ export function fioArguments(uri: string, job: FioJob): string[] {
 export async function fio(uri: string, job: FioJob): Promise<FioResult> {
   const { stdout, stderr } = await execa("fio", ["--output-format=json", ...fioArguments(uri, job)]);
   // The engine prints a line of text first.
-  const [{ read, write, error }]: [{ read: Direction; write: Direction; error: number }] = JSON.parse(
-    stdout.slice(stdout.indexOf("{")),
-  ).jobs;
+  const report: Report = JSON.parse(stdout.slice(stdout.indexOf("{"))).jobs[0];
+  const { read, write, error } = report;
   const operations = read.total_ios + write.total_ios;
   if (error !== 0 || operations === 0) throw new Error(`fio failed on ${uri} (error ${error}): ${stderr}`);
   const p99 = (direction: Direction): number => direction.clat_ns.percentile?.["99.000000"] ?? 0;
@@ -47,5 +59,6 @@ export async function fio(uri: string, job: FioJob): Promise<FioResult> {
     writtenBytes: write.io_bytes,
     seconds: Math.max(read.runtime, write.runtime, 1) / 1000,
     p99Microseconds: Math.max(p99(read), p99(write)) / 1000,
+    cpuSeconds: ((report.usr_cpu + report.sys_cpu) / 100) * (report.job_runtime / 1000),
   };
 }
