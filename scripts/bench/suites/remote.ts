@@ -2,7 +2,6 @@ import { NbdClient } from "../../../protocol/nbd/index.js";
 import { awsEnvironment, createBucket } from "../../rigs/bucket.js";
 import { type S3Server, startCeph } from "../../rigs/ceph.js";
 import { Daemon } from "../../rigs/daemon.js";
-import { startRelay } from "../../rigs/relay.js";
 import type { Service } from "../../rigs/service.js";
 import { cpuSeconds } from "../../rigs/usage.js";
 import type { Bench } from "../bench.js";
@@ -55,55 +54,29 @@ async function write(bench: Bench, daemon: Daemon, ceph: readonly Service[] = []
   };
 }
 
-async function writeUploading(bench: Bench, args: readonly string[]): Promise<WriteRun> {
-  const server = await startBucket(bench);
-  return write(bench, await startUploader(bench, server, args), server.services);
-}
-
-/** The daemon does all its work, and Ceph next to none: as near as one machine gets to a bucket on another. */
-async function writeDiscarding(bench: Bench, args: readonly string[]): Promise<WriteRun> {
-  const server = await startBucket(bench);
-  const { endpoint, close } = await startRelay(server.endpoint, ({ method, url }) =>
-    method === "PUT" && url?.includes("/segments/") ? 200 : undefined,
-  );
-  try {
-    return await write(bench, await startUploader(bench, { ...server, endpoint }, args), server.services);
-  } finally {
-    close();
-  }
-}
-
 const uploading: Row = {
   name: "upload",
   async run(bench) {
     const lun = ["--lun", `disk:${bench.settings.sizeBytes}`];
-    const rounds = await repeat(bench.settings.rounds, async () => ({
-      local: await write(bench, await bench.startDaemon(lun)),
-      uploading: await writeUploading(bench, lun),
-      discarding: await writeDiscarding(bench, lun),
-    }));
-    const pick = (side: keyof (typeof rounds)[0], field: keyof WriteRun): number[] =>
-      rounds.map((round) => round[side][field]);
-    const compare = (
-      title: string,
-      unit: string,
-      side: "uploading" | "discarding",
-      field: keyof WriteRun,
-    ): Measurement => ({
+    const local: WriteRun[] = [];
+    const uploaded: WriteRun[] = [];
+    for (let round = 0; round < bench.settings.rounds; round++) {
+      local.push(await write(bench, await bench.startDaemon(lun)));
+      const server = await startBucket(bench);
+      uploaded.push(await write(bench, await startUploader(bench, server, lun), server.services));
+    }
+    const pick = (runs: WriteRun[], field: keyof WriteRun): number[] => runs.map((run) => run[field]);
+    const compare = (title: string, unit: string, field: keyof WriteRun): Measurement => ({
       title,
       unit,
-      samples: { retrolun: pick(side, field), "local only": pick("local", field) },
+      samples: { retrolun: pick(uploaded, field), "local only": pick(local, field) },
     });
     return [
-      {
-        ...compare("4 KiB random write, depth 32, uploading", "op/s", "uploading", "rate"),
-        target: { atLeast: 0.7 },
-      },
-      compare("The daemon's CPU for that", "µs/op", "uploading", "daemonCpu"),
-      compare("fio's CPU for that", "µs/op", "uploading", "fioCpu"),
-      figure("Ceph's CPU for that", "µs/op", pick("uploading", "cephCpu")),
-      figure("Time for the bucket to catch up after that", "s", pick("uploading", "catchUpSeconds")),
-      compare("The same writes, with segments discarded on arrival", "op/s", "discarding", "rate"),
+      { ...compare("4 KiB random write, depth 32, uploading", "op/s", "rate"), target: { atLeast: 0.7 } },
+      compare("The daemon's CPU for that", "µs/op", "daemonCpu"),
+      compare("fio's CPU for that", "µs/op", "fioCpu"),
+      figure("Ceph's CPU for that", "µs/op", pick(uploaded, "cephCpu")),
+      figure("Time for the bucket to catch up after that", "s", pick(uploaded, "catchUpSeconds")),
     ];
   },
 };
