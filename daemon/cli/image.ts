@@ -1,14 +1,12 @@
 import { type Command, Option } from "commander";
 import { counted } from "../../protocol/control/text.js";
 import { formatSize, parseName } from "../../protocol/control/values.js";
+import { EXPORT_FORMATS, IMPORT_FORMATS } from "../../protocol/images/format-names.js";
 import { define, pointArgument, show } from "./command.js";
 import { withJob } from "./long-command.js";
 import { withLunSettings } from "./lun.js";
 
-/** Not imported: their module loads the image parsers, which would slow the start of every command. */
-const READ_FORMATS = ["raw", "qcow2", "vmdk"];
-
-function formatOption(description: string, formats: string[]): Option {
+function formatOption(description: string, formats: readonly string[]): Option {
   const option = new Option("--format <format>", description).choices(formats);
   const choose = option.parseArg!;
   return option.argParser((text, earlier: string) => choose(text.toLowerCase(), earlier));
@@ -17,9 +15,7 @@ function formatOption(description: string, formats: string[]): Option {
 /** For a command that writes an image. */
 export function withImageOutput(command: Command): Command {
   return command
-    .addOption(
-      formatOption("the file's format (default: by its extension)", [...READ_FORMATS, "vmdk-stream"]),
-    )
+    .addOption(formatOption("the file's format (default: by its extension)", EXPORT_FORMATS))
     .option("--overwrite", "replace an existing file");
 }
 
@@ -40,7 +36,7 @@ export function addImageCommands(program: Command): void {
     "image import nbd://old-server/disk disk",
   );
   withLunSettings(importing)
-    .addOption(formatOption("the file's format (default: by its name and content)", READ_FORMATS))
+    .addOption(formatOption("the file's format (default: by its name and content)", IMPORT_FORMATS))
     .option("--allow-outside", "follow parents and extents that lie outside the image's folder")
     .action(async (file, name, { format, allowOutside, ...settings }, command) => {
       const lun = { name: parseName(name), ...settings };

@@ -6,7 +6,8 @@ import { type CopyProgress, type CopyRanges, type CopySource, type CopyTarget, c
 import { RetrolunError } from "../errors.js";
 import { writeFully } from "../file-device.js";
 import { clusterRanges } from "./cluster-ranges.js";
-import { type ExportFormat, exportFormatOf } from "./format.js";
+import { exportFormatOf } from "./format.js";
+import type { ExportFormat } from "./format-names.js";
 import { uniqueNames } from "./layer-names.js";
 import { checkDiskSize, MAX_CHAIN_IMAGES, roundUp, SECTOR_BYTES } from "./limits.js";
 import { Qcow2Writer } from "./qcow2/write.js";

@@ -1,17 +1,11 @@
 import { extname } from "node:path";
 import { RetrolunError } from "../errors.js";
+import type { ImportFormat } from "./format-names.js";
 import type { ImageFile } from "./image-file.js";
 import { QCOW2_MAGIC } from "./qcow2/header.js";
 import { quoted } from "./refusals.js";
 import { looksLikeDescriptor } from "./vmdk/descriptor.js";
 import { COWD_MAGIC, VMDK_MAGIC } from "./vmdk/header.js";
-
-export const IMPORT_FORMATS = ["raw", "qcow2", "vmdk"] as const;
-export type ImportFormat = (typeof IMPORT_FORMATS)[number];
-
-/** `vmdk` is monolithicSparse and `vmdk-stream` is streamOptimized. */
-export const EXPORT_FORMATS = [...IMPORT_FORMATS, "vmdk-stream"] as const;
-export type ExportFormat = (typeof EXPORT_FORMATS)[number];
 
 const EXTENSIONS = new Map<string, ImportFormat>([
   [".raw", "raw"],

@@ -5,5 +5,5 @@ export {
   exportChain,
   exportImage,
 } from "./export.js";
-export { EXPORT_FORMATS, type ExportFormat, IMPORT_FORMATS, type ImportFormat } from "./format.js";
+export { EXPORT_FORMATS, type ExportFormat, IMPORT_FORMATS, type ImportFormat } from "./format-names.js";
 export { type Image, type ImageLayer, type OpenImageOptions, openImage } from "./import.js";
