@@ -21,7 +21,8 @@ const HASHES = "cd /mnt; find . -type f | sort | xargs md5sum";
 const connect = (name, options = "") =>
   `/tools/nbd-client ${GUEST_SERVER} /dev/nbd0 -name ${name} ${options}`;
 const randomFile = (name, kib) => `dd if=/dev/urandom of=/mnt/${name} bs=1k count=${kib} 2>/dev/null`;
-const FORMAT = "/tools/mke2fs -q -t ext4 -b 4096 /dev/nbd0; mount /dev/nbd0 /mnt";
+// Without noinit_itable, ext4 writes its inode table at a random later moment, which could hide what fstrim frees.
+const FORMAT = "/tools/mke2fs -q -t ext4 -b 4096 /dev/nbd0; mount -o noinit_itable /dev/nbd0 /mnt";
 
 async function boot(nbdSocket) {
   const guest = await Guest.boot({ directory: scratchDirectory(), nbdSocket });
