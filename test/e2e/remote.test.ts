@@ -1,4 +1,6 @@
+import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { createServer, request } from "node:http";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { execa } from "execa";
@@ -10,7 +12,6 @@ import { awsEnvironment, clientConfig, createBucket } from "../../scripts/rigs/b
 import { CEPH_TOOLS, type S3Server, startCeph } from "../../scripts/rigs/ceph.js";
 import { fio } from "../../scripts/rigs/fio.js";
 import { startDaemon } from "../support/daemon.js";
-import { startRelay } from "../support/relay.js";
 import { scratchDirectory } from "../support/scratch.js";
 import { missing } from "../support/tools.js";
 import { MIB, qemuIo } from "./clients.js";
@@ -36,6 +37,25 @@ describe.skipIf(missing(...CEPH_TOOLS, "fio", "qemu-io"))("a journal on Ceph", {
     return startDaemon(["--remote", `s3://journals/${prefix}`, ...args], {
       env: { ...awsEnvironment(ceph), ...env },
     });
+  }
+
+  /** Ceph behind a relay that can answer in its place, or drop a header. */
+  async function relay() {
+    const faults = { status: 0, dropsConditions: false, AWS_ENDPOINT_URL: "" };
+    const server = createServer((incoming, outgoing) => {
+      if (faults.status) return incoming.resume().on("end", () => outgoing.writeHead(faults.status).end());
+      if (faults.dropsConditions && incoming.headers["if-none-match"])
+        return incoming.resume().on("end", () => outgoing.end());
+      const onward = request(
+        ceph.endpoint + incoming.url,
+        { method: incoming.method, headers: incoming.headers },
+        (answer) => answer.pipe(outgoing.writeHead(answer.statusCode!, answer.headers)),
+      );
+      incoming.pipe(onward.on("error", () => outgoing.destroy()));
+    });
+    await once(server.listen(0, "127.0.0.1"), "listening");
+    onTestFinished(() => void server.close().closeAllConnections());
+    return Object.assign(faults, { AWS_ENDPOINT_URL: `http://127.0.0.1:${server.address().port}` });
   }
 
   test("brings everything back on an empty machine after sync, encrypted and compressed", async () => {
@@ -159,21 +179,18 @@ describe.skipIf(missing(...CEPH_TOOLS, "fio", "qemu-io"))("a journal on Ceph", {
   });
 
   test("goes on locally through 5xx answers, and catches up by itself", async () => {
-    let intercept = (_request) => undefined;
-    const { endpoint: AWS_ENDPOINT_URL, close } = await startRelay(ceph.endpoint, (request) =>
-      intercept(request),
-    );
-    onTestFinished(close);
+    const faults = await relay();
+    const { AWS_ENDPOINT_URL } = faults;
     const daemon = await serve("outage", ["--lun", "db:8M", "--upload-interval", "1s"], { AWS_ENDPOINT_URL });
-    intercept = () => 503;
+    faults.status = 503;
     await qemuIo(daemon.uri("db"), "write -P 1 0 1M", "flush", "read -P 1 0 1M");
     await vi.waitFor(async () => expect((await daemon.call("status")).remote.error).toMatch(/503/), patience);
     expect((await daemon.call("status")).remote.lagBytes).toBeGreaterThanOrEqual(MIB);
     expect((await daemon.tryCli("sync", "--timeout", "1s")).exitCode).toBe(1);
-    intercept = () => undefined;
+    faults.status = 0;
     await vi.waitFor(async () => expect((await daemon.call("status")).remote.lagBytes).toBe(0), patience);
 
-    intercept = ({ headers }) => (headers["if-none-match"] ? 200 : undefined);
+    faults.dropsConditions = true;
     await expect(serve("careless", [], { AWS_ENDPOINT_URL })).rejects.toThrow(/ignores conditional writes/);
   });
 
