@@ -5,7 +5,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { execa } from "execa";
 import { Daemon } from "../rigs/daemon.js";
 import { Service } from "../rigs/service.js";
-import { cpuSeconds } from "../rigs/usage.js";
+import { totalCpuSeconds } from "../rigs/usage.js";
 import { GIB } from "./row.js";
 
 export interface Settings {
@@ -49,13 +49,12 @@ export class Bench {
 
   /** Waits until these servers are idle and nothing dirty is left, so that no run pays for the one before. */
   async settle(...services: Service[]): Promise<void> {
-    const used = (): number => services.reduce((sum, service) => sum + cpuSeconds(service.pid), 0);
     const deadline = performance.now() + SETTLE_MS;
     for (;;) {
-      const before = used();
+      const before = totalCpuSeconds(services);
       await execa("sync", ["--file-system", this.directory]);
       await sleep(IDLE_POLL_MS);
-      if (used() - before < IDLE_CPU_SECONDS) return;
+      if (totalCpuSeconds(services) - before < IDLE_CPU_SECONDS) return;
       if (performance.now() > deadline) throw new Error("a server is still busy two minutes after its run");
     }
   }

@@ -6,7 +6,9 @@ import type { Measurement, Row, Target } from "./row.js";
 import { type Server, type ServerName, type ServerOptions, startServer } from "./servers.js";
 import { PEERS } from "./statistics.js";
 
-export type Work = Omit<FioResult, "p99Microseconds" | "cpuSeconds"> & { readonly p99Microseconds?: number };
+export type Work = Omit<FioResult, "p99Microseconds" | "clientCpuSeconds"> & {
+  readonly p99Microseconds?: number;
+};
 
 /** One workload, run against retrolun and its peers in turn. */
 export interface Comparison extends ServerOptions {

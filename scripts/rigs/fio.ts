@@ -9,8 +9,7 @@ export interface FioResult {
   readonly seconds: number;
   /** The worse of reads and writes. */
   readonly p99Microseconds: number;
-  /** What fio itself used. */
-  readonly cpuSeconds: number;
+  readonly clientCpuSeconds: number;
 }
 
 interface Direction {
@@ -59,6 +58,6 @@ export async function fio(uri: string, job: FioJob): Promise<FioResult> {
     writtenBytes: write.io_bytes,
     seconds: Math.max(read.runtime, write.runtime, 1) / 1000,
     p99Microseconds: Math.max(p99(read), p99(write)) / 1000,
-    cpuSeconds: ((report.usr_cpu + report.sys_cpu) / 100) * (report.job_runtime / 1000),
+    clientCpuSeconds: ((report.usr_cpu + report.sys_cpu) / 100) * (report.job_runtime / 1000),
   };
 }

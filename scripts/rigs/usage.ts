@@ -26,6 +26,10 @@ export function cpuSeconds(pid: number): number {
   return (Number(fields[11]) + Number(fields[12])) / TICKS_PER_SECOND;
 }
 
+export function totalCpuSeconds(processes: readonly { readonly pid: number }[]): number {
+  return processes.reduce((sum, { pid }) => sum + cpuSeconds(pid), 0);
+}
+
 export async function directoryBytes(directory: string): Promise<number> {
   // du fails when a file vanishes under it, but still prints the total.
   const { stdout, stderr } = await execa("du", ["-s", "--block-size=1", directory], { reject: false });

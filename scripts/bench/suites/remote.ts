@@ -3,7 +3,7 @@ import { awsEnvironment, createBucket } from "../../rigs/bucket.js";
 import { type S3Server, startCeph } from "../../rigs/ceph.js";
 import { Daemon } from "../../rigs/daemon.js";
 import type { Service } from "../../rigs/service.js";
-import { cpuSeconds } from "../../rigs/usage.js";
+import { cpuSeconds, totalCpuSeconds } from "../../rigs/usage.js";
 import type { Bench } from "../bench.js";
 import { flushed, RANDOM_WRITE, rate, timed } from "../loads.js";
 import { figure, GIB, type Measurement, type Row, type Suite } from "../row.js";
@@ -34,23 +34,21 @@ interface WriteRun {
 }
 
 async function write(bench: Bench, daemon: Daemon, ceph: readonly Service[] = []): Promise<WriteRun> {
-  const services = [daemon.service, ...ceph];
   await bench.settle(daemon.service);
-  const usedBefore = services.map(({ pid }) => cpuSeconds(pid));
+  const [daemonBefore, cephBefore] = [cpuSeconds(daemon.service.pid), totalCpuSeconds(ceph)];
   const result = await timed(bench, daemon.uri("disk"), RANDOM_WRITE, 2);
   const catchUpSeconds = ceph.length > 0 ? (await elapsedMs(() => daemon.call("sync"))) / 1000 : 0;
   await bench.settle(daemon.service);
-  const [daemonSeconds, ...cephSeconds] = services.map(
-    ({ pid }, index) => cpuSeconds(pid) - usedBefore[index]!,
-  );
+  const daemonSeconds = cpuSeconds(daemon.service.pid) - daemonBefore;
+  const cephSeconds = totalCpuSeconds(ceph) - cephBefore;
   await bench.clear();
   const perWrite = (seconds: number): number => (seconds * 1e6) / result.operations;
   return {
     rate: rate(result),
     catchUpSeconds,
-    daemonCpu: perWrite(daemonSeconds!),
-    cephCpu: perWrite(cephSeconds.reduce((sum, seconds) => sum + seconds, 0)),
-    fioCpu: perWrite(result.cpuSeconds),
+    daemonCpu: perWrite(daemonSeconds),
+    cephCpu: perWrite(cephSeconds),
+    fioCpu: perWrite(result.clientCpuSeconds),
   };
 }
 
